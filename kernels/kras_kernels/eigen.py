@@ -1,0 +1,148 @@
+"""Definiteness and the smallest eigenvalue of a symmetric matrix, as scalar graphs with no branches."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from kras_kernels.graph import Node
+
+Triangle = list[list[Node]]  # row i holds the entries (i, 0) ... (i, i)
+
+TOLERANCE = 2e-14  # of the largest entry
+MAX_STEPS = 400  # repeated eigenvalues converge only linearly; simple ones need about four steps
+_RESCALE_EVERY = 8  # rows of the determinant recurrence that cannot underflow
+
+
+def positive_definite(matrix: Triangle, shift: Node) -> Node:
+    """Whether `matrix - shift I` has an LDLᵀ factorisation with finite, positive pivots."""
+    order = _elimination_order(matrix)
+    rows = [[matrix[max(i, j)][min(i, j)] for j in order[: row + 1]] for row, i in enumerate(order)]
+    rows = [[*row[:-1], row[-1] - shift] for row in rows]
+    pivots = []
+    while rows:
+        pivots.append(rows[0][0])
+        column = [row[0] for row in rows[1:]]
+        factors = [entry / pivots[-1] for entry in column]
+        rows = [
+            [entry - factors[i] * column[j] for j, entry in enumerate(row[1:])]
+            for i, row in enumerate(rows[1:])
+        ]
+    return functools.reduce(Node.__and__, [pivot > 0 for pivot in pivots], _sum(pivots) < math.inf)
+
+
+def _elimination_order(rows: Triangle) -> list[int]:
+    """Rows that are the same at every point go first: their work is done once, outside the loop."""
+    size = len(rows)
+    return sorted(range(size), key=lambda k: sum(rows[max(i, k)][min(i, k)].varying for i in range(size)))
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """`guess` starts at `start` and is replaced by `improved` until `converged`; `result` then holds."""
+
+    invariants: list[Node]
+    start: Node
+    guess: Node
+    improved: Node
+    converged: Node
+    result: Node
+
+
+def smallest_eigenvalue(matrix: Triangle, valid: Node) -> Iteration:
+    """Householder reduction, then Laguerre's iteration from below. The result is -inf unless `valid`."""
+    graph = valid.graph
+    magnitudes = [abs(entry) for row in matrix for entry in row]
+    scale = _sum(magnitudes) + 1e-290
+    valid = valid & (scale < math.inf)
+    diagonal, squares, offdiagonal = _tridiagonalise([[entry / scale for entry in row] for row in matrix])
+    start = _lower_bound(diagonal, squares, offdiagonal)
+    guess = graph.input("guess", varying=True)
+    step, unsettled = _laguerre_step(diagonal, squares, guess)
+    return Iteration(
+        invariants=[*diagonal, *squares, scale, valid],
+        start=start,
+        guess=guess,
+        improved=guess + step,
+        converged=~unsettled,
+        result=valid.select(guess * scale, -math.inf),
+    )
+
+
+def _tridiagonalise(rows: Triangle) -> tuple[list[Node], list[Node], list[Node]]:
+    """The diagonal, the squared off-diagonal and the off-diagonal's magnitudes."""
+    diagonal, squares, offdiagonal = [], [], []
+    while len(rows) > 1:
+        diagonal.append(rows[0][0])
+        column, rows = [row[0] for row in rows[1:]], [row[1:] for row in rows[1:]]
+        squares.append(_dot(column, column))
+        offdiagonal.append(squares[-1].apply("sqrt") if len(column) > 1 else abs(column[0]))
+        if len(column) > 1:
+            rows = _reflect(rows, column, squares[-1], offdiagonal[-1])
+    return [*diagonal, rows[0][0]], squares, offdiagonal
+
+
+def _reflect(rows: Triangle, column: list[Node], square: Node, norm: Node) -> Triangle:
+    size = len(rows)
+    signed = norm.apply("copysign", column[0])
+    v = [column[0] + signed, *column[1:]]
+    beta = (square > 1e-200).select(1.0 / (square + signed * column[0]), 0.0)
+    p = [_dot([rows[max(i, j)][min(i, j)] for j in range(size)], v) for i in range(size)]
+    half = _dot(p, v) * (beta * 0.5)
+    w = [(p_i - half * v_i) * beta for p_i, v_i in zip(p, v, strict=True)]
+    return [[rows[i][j] - v[i] * w[j] - w[i] * v[j] for j in range(i + 1)] for i in range(size)]
+
+
+def _lower_bound(diagonal: list[Node], squares: list[Node], offdiagonal: list[Node]) -> Node:
+    """Gershgorin's bound, moved towards zero while Sturm's test allows it.
+
+    Margins are small beside the matrix, and a Sturm test costs far less than the steps that it saves.
+    """
+    zero = diagonal[0].graph.lift(0.0)
+    edges = [zero, *offdiagonal, zero]
+    discs = [entry - edges[i] - edges[i + 1] for i, entry in enumerate(diagonal)]
+    bound = functools.reduce(lambda a, b: (a < b).select(a, b), discs) - TOLERANCE
+    if len(diagonal) > _RESCALE_EVERY * 2:
+        return bound
+    for factor in SHRINK:
+        trial = bound * factor
+        before, minor, below = zero + 1.0, diagonal[0] - trial, bound < 0
+        for entry, square in zip(diagonal[1:], squares, strict=True):
+            below = below & (minor > 0)
+            before, minor = minor, (entry - trial) * minor - square * before
+        bound = (below & (minor > 0)).select(trial, bound)
+    return bound
+
+
+SHRINK = (2.0**-8, 2.0**-4, 2.0**-2)
+
+
+def _laguerre_step(diagonal: list[Node], squares: list[Node], x: Node) -> tuple[Node, Node]:
+    """A step that cannot pass the smallest eigenvalue, and whether another one is needed after it."""
+    size = len(diagonal)
+    one, zero = x.graph.lift(1.0), x.graph.lift(0.0)
+    # The leading minor p(x), with -p' and p''/2: all three are positive below the spectrum.
+    before, now = (one, zero, zero), (diagonal[0] - x, one, zero)
+    below = now[0] > 0
+    for row, (entry, square) in enumerate(zip(diagonal[1:], squares, strict=True), start=1):
+        gap, lower = entry - x, (zero, *now[:2])
+        before, now = now, tuple(gap * now[k] + (lower[k] - square * before[k]) for k in range(3))  # type: ignore[assignment]
+        below = below & (now[0] > 0)
+        if row % _RESCALE_EVERY == 0:
+            before, now = (tuple(term / now[1] for term in terms) for terms in (before, now))  # type: ignore[assignment]
+    p, slope, bend = now
+    spread = slope * slope - (p * 2.0) * bend  # p² Σ 1/(λ - x)²
+    radicand = spread * float(size * (size - 1)) - (slope * slope) * float(size - 1)
+    step = (p * float(size)) / (slope + abs(radicand).apply("sqrt"))
+    below = below & (slope > 0)
+    # The eigenvalue lies between x + step and x + p·slope/spread.
+    return below.select(step, 0.0), below & (p * slope > (step + TOLERANCE) * spread)
+
+
+def _dot(a: Sequence[Node], b: Sequence[Node]) -> Node:
+    return functools.reduce(Node.__add__, map(Node.__mul__, a, b))
+
+
+def _sum(terms: Sequence[Node]) -> Node:
+    middle = len(terms) // 2
+    return _sum(terms[:middle]) + _sum(terms[middle:]) if middle else terms[0]

@@ -1,0 +1,204 @@
+"""Writes a scalar graph as LLVM vector instructions, one lane to a point."""
+
+import math
+import struct
+from collections.abc import Sequence
+
+from kras_kernels.graph import Node, schedule
+from kras_kernels.unroll import LIBRARY_FUNCTIONS
+
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+_INTRINSICS = {"abs": "fabs", "min": "minimum", "max": "maximum"} | {
+    name: name for name in ("sqrt", "floor", "copysign")
+}
+
+# Chebyshev fits on |r| ≤ π/2 of (sin r / r - 1) / r² and (cos r - 1) / r², in falling powers of r².
+_SINE = (
+    *(2.731428986122616e-15, -7.643969031052769e-13, 1.6058977272815506e-10, -2.5052107616384595e-08),
+    *(2.755731921915843e-06, -0.00019841269841254955, 0.008333333333333316, -0.16666666666666666),
+)
+_COSINE = (
+    *(4.627646089543635e-14, -1.1464687487845909e-11, 2.0876630792310255e-09, -2.755731776616188e-07),
+    *(2.4801587292437113e-05, -0.0013888888888860676, 0.04166666666666634, -0.5),
+)
+# π in pieces whose multiples are exact up to the largest angle; beyond it libm takes over.
+_PI_PIECES = tuple(map(float.fromhex, ("0x1.921fb544p+1", "0x1.0b4611a6p-33", "0x1.3198a2e037073p-68")))
+_LARGEST_ANGLE = 2.0**20
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+# LLVM's instruction selection takes more than linear time in the length of a block.
+_BLOCK_LENGTH = 1000
+
+
+class Emitter:
+    """The text of one function, `kernel`, whose first argument points to the values of `uniforms`."""
+
+    def __init__(self, width: int, uniforms: Sequence[Node]) -> None:
+        self.width = width
+        self.real, self.mask, self.integer = (f"<{width} x {kind}>" for kind in ("double", "i1", "i64"))
+        self.values: dict[Node, str] = {}
+        self.block = "entry"
+        self._slots = {node: slot for slot, node in enumerate(uniforms)}
+        self._lines = ["entry:"]
+        self._declarations: dict[str, str] = {}
+
+    def module(self, arguments: str) -> str:
+        head = f"define i64 @kernel(ptr noalias %uniforms, {arguments}) nounwind #0 {{"
+        tail = 'attributes #0 = { "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
+        return "\n".join([*self._declarations.values(), head, *self._lines, "}", tail])
+
+    def write(self, *lines: str) -> None:
+        self._lines.extend(lines)
+
+    def assign(self, instruction: str) -> str:
+        name = f"%v{len(self._lines)}"
+        self.write(f"{name} = {instruction}")
+        return name
+
+    def start_block(self, label: str) -> None:
+        self.write(f"{label}:")
+        self.block = label
+
+    def jump_to(self, label: str) -> None:
+        self.write(f"br label %{label}")
+        self.start_block(label)
+
+    def constant(self, value: float) -> str:
+        if isinstance(value, bool):
+            return f"splat (i1 {str(value).lower()})"
+        return f"splat (double 0x{struct.pack('>d', value).hex()})"
+
+    def broadcast(self, kind: str, scalar: str) -> str:
+        vector = f"<{self.width} x {kind}>"
+        first = self.assign(f"insertelement {vector} poison, {kind} {scalar}, i32 0")
+        return self.assign(
+            f"shufflevector {vector} {first}, {vector} poison, <{self.width} x i32> zeroinitializer"
+        )
+
+    def load_uniform(self, pointer: str, slot: int) -> str:
+        address = self.assign(f"getelementptr double, ptr {pointer}, i64 {slot}")
+        return self.broadcast("double", self.assign(f"load double, ptr {address}"))
+
+    def lanes(self, kind: str, values: Sequence[int]) -> str:
+        return f"<{len(values)} x {kind}> <{', '.join(f'{kind} {value}' for value in values)}>"
+
+    def bits(self, mask: str) -> str:
+        packed = self.assign(f"bitcast {self.mask} {mask} to i{self.width}")
+        return self.assign(f"zext i{self.width} {packed} to i64")
+
+    def any(self, mask: str) -> str:
+        return self.assign(f"icmp ne i64 {self.bits(mask)}, 0")
+
+    def invert(self, mask: str) -> str:
+        return self.assign(f"xor {self.mask} {mask}, splat (i1 true)")
+
+    def select(self, test: str, if_true: str, if_false: str) -> str:
+        return self.assign(f"select {self.mask} {test}, {self.real} {if_true}, {self.real} {if_false}")
+
+    def arithmetic(self, op: str, a: str, b: str) -> str:
+        return self.assign(f"{_ARITHMETIC[op]} contract {self.real} {a}, {b}")
+
+    def multiply_add(self, a: str, b: str, c: str) -> str:
+        return self.intrinsic("fmuladd", a, b, c)
+
+    def intrinsic(self, name: str, *args: str) -> str:
+        return self.call(f"llvm.{name}.v{self.width}f64", self.real, args)
+
+    def call(self, symbol: str, kind: str, args: Sequence[str]) -> str:
+        self._declarations[symbol] = f"declare {kind} @{symbol}({', '.join([kind] * len(args))}) nounwind"
+        return self.assign(f"call {kind} @{symbol}({', '.join(f'{kind} {a}' for a in args)})")
+
+    def compute(self, roots: Sequence[Node]) -> list[str]:
+        for count, node in enumerate(schedule(roots, self.values.keys() | self._slots.keys()), start=1):
+            if node not in self.values and node.varying:
+                self.values[node] = self._instruction(node, [self._operand(a) for a in node.args])
+            if count % _BLOCK_LENGTH == 0:
+                self._end_long_block()
+        return [self._operand(root) for root in roots]
+
+    def _end_long_block(self) -> None:
+        # A plain jump would be merged away again; LLVM cannot tell that this pointer is never null.
+        label = f"next{len(self._lines)}"
+        missing = self.assign("icmp eq ptr %uniforms, null")
+        self.write(f"br i1 {missing}, label %{label}.never, label %{label}", f"{label}.never:", "ret i64 0")
+        self.start_block(label)
+
+    def _operand(self, node: Node) -> str:
+        if node.varying:
+            return self.values[node]
+        if node.op == "const":
+            return self.constant(node.value)
+        value = self.load_uniform("%uniforms", self._slots[node])
+        return self.assign(f"fcmp one {self.real} {value}, zeroinitializer") if node.boolean else value
+
+    def _instruction(self, node: Node, args: list[str]) -> str:
+        op = node.op
+        if op in _ARITHMETIC:
+            return self.arithmetic(op, *args)
+        if op in _PREDICATES:
+            return self.assign(f"fcmp {_PREDICATES[op]} {self.real} {args[0]}, {args[1]}")
+        if op in _INTRINSICS:
+            return self.intrinsic(_INTRINSICS[op], *args)
+        if op in ("and", "or"):
+            return self.assign(f"{op} {self.mask} {args[0]}, {args[1]}")
+        if op in LIBRARY_FUNCTIONS:
+            return self._lane_by_lane(op, args)
+        if op in ("sin", "cos"):
+            angle = node.args[0]
+            self.values[angle.apply("sin")], self.values[angle.apply("cos")] = self._sine_and_cosine(*args)
+            return self.values[node]
+        if op == "neg":
+            return self.assign(f"fneg contract {self.real} {args[0]}")
+        return self.invert(*args) if op == "not" else self.select(*args)
+
+    def _lane_by_lane(self, function: str, args: Sequence[str]) -> str:
+        """A loop of libm calls."""
+        label, before = f"lanes{len(self._lines)}", self.block
+        self.jump_to(label)
+        lane = self.assign(f"phi i32 [0, %{before}], [%{label}.next, %{label}]")
+        filled = self.assign(f"phi {self.real} [poison, %{before}], [%{label}.result, %{label}]")
+        scalars = [self.assign(f"extractelement {self.real} {a}, i32 {lane}") for a in args]
+        value = self.call(function, "double", scalars)
+        self.write(
+            f"%{label}.result = insertelement {self.real} {filled}, double {value}, i32 {lane}",
+            f"%{label}.next = add i32 {lane}, 1",
+        )
+        more = self.assign(f"icmp ult i32 %{label}.next, {self.width}")
+        self.write(f"br i1 {more}, label %{label}, label %{label}.done")
+        self.start_block(f"{label}.done")
+        return f"%{label}.result"
+
+    def _sine_and_cosine(self, angle: str) -> list[str]:
+        shifted = self.multiply_add(angle, self.constant(1 / math.pi), self.constant(_ROUNDER))
+        half_turns, rest = self.assign(f"fsub {self.real} {shifted}, {self.constant(_ROUNDER)}"), angle
+        for piece in _PI_PIECES:
+            rest = self.multiply_add(half_turns, self.constant(-piece), rest)
+        square = self.arithmetic("mul", rest, rest)
+        sine = self.multiply_add(self._polynomial(_SINE, square), self.arithmetic("mul", square, rest), rest)
+        cosine = self._polynomial((*_COSINE, 1.0), square)
+        sign = self.assign(f"shl {self.integer} {self._as_integer(shifted)}, splat (i64 63)")
+        signed = [self.assign(f"xor {self.integer} {self._as_integer(v)}, {sign}") for v in (sine, cosine)]
+        fast = [self.assign(f"bitcast {self.integer} {value} to {self.real}") for value in signed]
+
+        label, usual = f"angle{len(self._lines)}", self.block
+        size = self.intrinsic("fabs", angle)
+        huge = self.assign(f"fcmp ogt {self.real} {size}, {self.constant(_LARGEST_ANGLE)}")
+        self.write(f"br i1 {self.any(huge)}, label %{label}.huge, label %{label}, {RARELY}")
+        self.start_block(f"{label}.huge")
+        exact = [self._lane_by_lane(name, [angle]) for name in ("sin", "cos")]
+        mixed, rare = [self.select(huge, *pair) for pair in zip(exact, fast, strict=True)], self.block
+        self.jump_to(label)
+        pairs = zip(fast, mixed, strict=True)
+        return [self.assign(f"phi {self.real} [{a}, %{usual}], [{b}, %{rare}]") for a, b in pairs]
+
+    def _polynomial(self, coefficients: Sequence[float], x: str) -> str:
+        total = self.constant(coefficients[0])
+        for coefficient in coefficients[1:]:
+            total = self.multiply_add(total, x, self.constant(coefficient))
+        return total
+
+    def _as_integer(self, value: str) -> str:
+        return self.assign(f"bitcast {self.real} {value} to {self.integer}")
+
+
+RARELY = '!prof !{!"branch_weights", i32 1, i32 100000}'

@@ -1,0 +1,104 @@
+"""Chooses a backend for a matrix function, and streams sweeps through it."""
+
+import functools
+import threading
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+from kras_kernels.program import MatrixFunction, Program, trace
+from kras_kernels.sampling import Sampler
+from kras_kernels.tally import Backend, Tally
+from kras_kernels.unroll import UnsupportedPrimitive
+
+BACKENDS = ("auto", "native", "xla", "reference")
+_FIRST_CHUNK = 1 << 10
+_GROWTH = 16
+
+
+class Kernel:
+    """Compiles on first use. One kernel serves every value of the parameters."""
+
+    def __init__(self, source: MatrixFunction) -> None:
+        self.source = source
+        self._backends: dict[str, Backend] = {}
+
+    @functools.cached_property
+    def program(self) -> Program:
+        return trace(self.source)
+
+    def backend(self, name: str = "auto") -> Backend:
+        if name not in BACKENDS:
+            raise ValueError(f"unknown backend '{name}'; choose one of {', '.join(BACKENDS)}")
+        if name == "auto":
+            name = "xla" if jax.default_backend() == "gpu" else "native"
+        if name not in self._backends:
+            self._backends[name] = self._build(name)
+        return self._backends[name]
+
+    def _build(self, name: str) -> Backend:
+        from kras_kernels.reference import ReferenceBackend
+        from kras_kernels.xla import XlaBackend
+
+        if name == "reference":
+            return ReferenceBackend(self.source)
+        try:
+            program = self.program
+        except UnsupportedPrimitive as error:
+            if name == "xla":
+                return XlaBackend(self.source, None)
+            warnings.warn(f"{error}, so the slower xla backend runs this model", stacklevel=2)
+            return self.backend("xla")
+        if name == "xla":
+            return XlaBackend(self.source, program)
+        from kras_kernels.native import NativeBackend
+
+        return NativeBackend(program)
+
+
+def sweep(
+    backend: Backend,
+    parameters: np.ndarray,
+    sampler: Sampler,
+    samples: range,
+    keep: int = 1,
+    advance: Callable[[int], None] = lambda count: None,
+) -> Tally:
+    """Counts the numbered `samples` that are inside and keeps the `keep` lowest, in constant memory."""
+    scan = backend.scanner(parameters, sampler, keep)
+    tally, position, lock = Tally(), samples.start, threading.Lock()
+
+    def next_chunk() -> bool:
+        nonlocal tally, position
+        with lock:
+            # Small chunks first: they set a bar that few later samples fall below.
+            size = min(backend.chunk, max(_FIRST_CHUNK, _GROWTH * tally.samples))
+            start, stop = position, min(position + size, samples.stop)
+            position, bar = stop, tally.margins[-1] if len(tally.margins) == keep else np.inf
+        if start >= stop:
+            return False
+        found = scan(start, stop, float(bar))
+        with lock:
+            tally = tally.merged(found, keep)
+            advance(found.samples)
+        return True
+
+    def work() -> None:
+        nonlocal position
+        try:
+            while next_chunk():
+                pass
+        finally:
+            with lock:
+                position = samples.stop  # an error or Ctrl-C stops the other threads too
+
+    next_chunk()
+    with ThreadPoolExecutor(backend.threads) as pool:
+        helpers = [pool.submit(work) for _ in range(backend.threads - 1)]
+        work()
+    for helper in helpers:
+        helper.result()
+    return tally

@@ -1,0 +1,42 @@
+"""What a sweep has found so far, and the interface that every backend gives it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from kras_kernels.sampling import Sampler
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Counts, and the lowest margins in rising order with the numbers of their samples."""
+
+    samples: int = 0
+    inside: int = 0
+    margins: np.ndarray = field(default_factory=lambda: np.empty(0))
+    indices: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+
+    def merged(self, other: "Tally", keep: int) -> "Tally":
+        margins = np.concatenate([self.margins, other.margins])
+        indices = np.concatenate([self.indices, other.indices])
+        lowest = np.lexsort((indices, margins))[:keep]
+        samples, inside = self.samples + other.samples, self.inside + other.inside
+        return Tally(samples, inside, margins[lowest], indices[lowest])
+
+
+# scan(start, stop, bar) tallies those samples. It may omit margins that are not below `bar`.
+Scan = Callable[[int, int, float], Tally]
+
+
+class Backend(Protocol):
+    name: str
+    chunk: int  # samples to a call of a Scan
+    threads: int  # calls worth running at once
+
+    def margin(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray: ...
+
+    def contains(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray: ...
+
+    def scanner(self, parameters: np.ndarray, sampler: Sampler, keep: int) -> Scan: ...

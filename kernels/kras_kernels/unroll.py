@@ -1,0 +1,228 @@
+"""Unrolls a jaxpr into scalar nodes. Arrays become object arrays, so their zeros and ones fold away."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from kras_kernels.graph import Graph, Node
+
+
+class UnsupportedPrimitive(NotImplementedError):
+    """The function uses a JAX primitive that has no scalar form."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(f"the JAX primitive '{name}' has no scalar form")
+        self.name = name
+
+
+LIBRARY_FUNCTIONS = (
+    *("exp", "expm1", "log", "log1p", "pow", "tan", "tanh", "sinh", "cosh"),
+    *("asin", "acos", "atan", "atan2", "asinh"),
+)
+
+
+def _named(op: str) -> Callable[..., Node]:
+    return lambda first, *rest: first.apply(op, *rest)
+
+
+def _integer_power(base: Node, exponent: int) -> Node:
+    if exponent < 0:
+        return _integer_power(1.0 / base, -exponent)
+    if exponent < 2:
+        return base if exponent else base.graph.lift(1.0)
+    root = _integer_power(base, exponent // 2)
+    return root * root * (base if exponent % 2 else 1.0)
+
+
+def _power(base: Node, exponent: Node) -> Node:
+    if exponent.op == "const" and exponent.value.is_integer():
+        return _integer_power(base, int(exponent.value))
+    return base.apply("pow", exponent)
+
+
+def _select(which: Node, *cases: Node) -> Node:
+    if which.boolean:
+        return which.select(cases[1], cases[0])
+    chosen = cases[0]
+    for index, case in enumerate(cases[1:], start=1):
+        chosen = which.apply("eq", index).select(case, chosen)
+    return chosen
+
+
+_ELEMENTWISE: dict[str, Callable[..., Node]] = {
+    **{op: _named(op) for op in (*LIBRARY_FUNCTIONS, "sin", "cos", "sqrt", "floor", "min", "max")},
+    **{op: _named(op) for op in ("lt", "le", "eq", "ne", "and", "or", "not")},
+    "add": operator.add,
+    "add_any": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "neg": operator.neg,
+    "abs": abs,
+    "pow": _power,
+    "select_n": _select,
+    "gt": operator.gt,
+    "ge": lambda a, b: b.apply("le", a),
+    "square": lambda a: a * a,
+    "rsqrt": lambda a: 1.0 / a.apply("sqrt"),
+    "logistic": lambda a: 1.0 / (1.0 + (-a).apply("exp")),
+    "sign": lambda a: (a > 0).select(1.0, (a < 0).select(-1.0, a)),
+    "clamp": lambda low, a, high: a.apply("max", low).apply("min", high),
+    "is_finite": lambda a: abs(a) < math.inf,
+}
+_REDUCTIONS = {
+    "reduce_sum": ("add", 0.0),
+    "reduce_prod": ("mul", 1.0),
+    "reduce_max": ("max", -math.inf),
+    "reduce_min": ("min", math.inf),
+    "reduce_and": ("and", True),
+    "reduce_or": ("or", False),
+}
+_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
+# Primitives that only move entries about, and how many of their first operands are data.
+_MOVES = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2, "pad": 2, "rev": 1, "tile": 1}
+
+
+def _broadcast(a: np.ndarray, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> Any:
+    sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
+    return np.broadcast_to(a.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
+
+
+def _slice(a: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
+    return a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
+
+
+def _dot(a: np.ndarray, b: np.ndarray, dimension_numbers: Any, **_: Any) -> Any:
+    (sum_a, sum_b), (batch_a, batch_b) = dimension_numbers
+    axes_a, axes_b = list(range(a.ndim)), list(range(a.ndim, a.ndim + b.ndim))
+    for i, j in zip((*sum_a, *batch_a), (*sum_b, *batch_b), strict=True):
+        axes_b[j] = i
+    free = [axis for axis in axes_a + axes_b if axis not in (*sum_a, *batch_a)]
+    return np.einsum(a, axes_a, b, axes_b, [*batch_a, *free])
+
+
+_ARRAY_RULES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "slice": _slice,
+    "dot_general": _dot,
+    "reshape": lambda a, new_sizes, dimensions, **_: a.transpose(dimensions or range(a.ndim)).reshape(
+        new_sizes
+    ),
+    "squeeze": lambda a, dimensions: a.squeeze(tuple(dimensions)),
+    "transpose": lambda a, permutation: a.transpose(permutation),
+    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
+    "stack": lambda *parts, axis: np.stack(parts, axis),
+    "unstack": lambda a, axis: list(np.moveaxis(a, axis, 0)),
+    "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
+    "iota": lambda shape, dimension, **_: np.indices(shape)[dimension],
+    "integer_pow": lambda a, y: _each(lambda node: _integer_power(node, y), a),
+    "copy": lambda a: a,
+    "stop_gradient": lambda a: a,
+}
+
+
+def unroll(graph: Graph, jaxpr: ClosedJaxpr | Jaxpr, inputs: Sequence[Any]) -> list[np.ndarray]:
+    """The outputs of `jaxpr` as object arrays of nodes."""
+    body, constants = (jaxpr.jaxpr, jaxpr.consts) if isinstance(jaxpr, ClosedJaxpr) else (jaxpr, [])
+    values = {
+        variable: _lift(graph, value)
+        for variable, value in zip([*body.constvars, *body.invars], [*constants, *inputs], strict=True)
+    }
+
+    def read(atom: Any) -> np.ndarray:
+        return _lift(graph, atom.val) if isinstance(atom, Literal) else values[atom]
+
+    for equation in body.eqns:
+        result = _apply(graph, equation, [read(atom) for atom in equation.invars])
+        results = result if equation.primitive.multiple_results else [result]
+        for variable, value in zip(equation.outvars, results, strict=True):
+            values[variable] = _lift(graph, value)
+    return [read(atom) for atom in body.outvars]
+
+
+def _apply(graph: Graph, equation: JaxprEqn, args: list[np.ndarray]) -> Any:
+    name, params = equation.primitive.name, equation.params
+    types = [atom.aval.dtype for atom in (*equation.invars, *equation.outvars)]  # type: ignore[attr-defined]
+    if any(dtype.kind == "c" for dtype in types):
+        raise UnsupportedPrimitive(f"{name} on complex numbers")
+    if name in _CALLS:
+        return unroll(graph, params.get("jaxpr") or params["call_jaxpr"], args)
+    if name in _ARRAY_RULES:
+        return _ARRAY_RULES[name](*args, **params)
+    if name in _ELEMENTWISE and _is_real_arithmetic(name, types):
+        return _each(_ELEMENTWISE[name], *args)
+    if name in _REDUCTIONS:
+        op, neutral = _REDUCTIONS[name]
+        rows = np.moveaxis(args[0], params["axes"], range(len(params["axes"])))
+        shape = rows.shape[len(params["axes"]) :]
+        rows = rows.reshape(math.prod(rows.shape[: len(params["axes"])]), *shape)
+        combine = functools.partial(_each, _ELEMENTWISE[op])
+        return functools.reduce(combine, rows, np.full(shape, graph.lift(neutral)))
+    if name == "convert_element_type" and (types[0].kind != "f" or types[1].kind == "f"):
+        if types[1].kind == "b":
+            return _each(lambda a: a if a.boolean else a.apply("ne", 0.0), args[0])
+        return _each(lambda a: a.select(1.0, 0.0) if a.boolean else a, args[0])
+    if name == "cond":
+        branches = [unroll(graph, branch, args[1:]) for branch in params["branches"]]
+        return [_each(_select, args[0], *cases) for cases in zip(*branches, strict=True)]
+    if name in _MOVES:
+        return _move(equation, args, range(_MOVES[name]), types)
+    if name == "scatter":
+        return _move(equation, args, (0, 2), types)
+    if name == "scatter-add" and params["unique_indices"]:
+        addends = _move(equation, [np.full(args[0].shape, graph.lift(0.0)), *args[1:]], (0, 2), types)
+        return args[0] + addends
+    if all(dtype.kind != "f" for dtype in types):  # index arithmetic
+        return _bind(equation, [_constant(name, a, dtype) for a, dtype in zip(args, types, strict=False)])
+    raise UnsupportedPrimitive(name)
+
+
+def _is_real_arithmetic(name: str, types: list[np.dtype]) -> bool:
+    if name in ("and", "or", "not"):
+        return types[0].kind == "b"
+    return name == "select_n" or (types[0].kind != "b" and (name != "div" or types[0].kind == "f"))
+
+
+def _move(equation: JaxprEqn, args: list[np.ndarray], data: Sequence[int], types: list[np.dtype]) -> Any:
+    """Lets JAX move the entries' serial numbers, then looks the nodes up."""
+    name = equation.primitive.name
+    nodes: list[Node | None] = [None]
+    operands = []
+    for position, a in enumerate(args):
+        if position in data:
+            operands.append(np.arange(len(nodes), len(nodes) + a.size, dtype=float).reshape(a.shape))
+            nodes.extend(a.flat)
+        else:
+            operands.append(_constant(name, a, types[position]))
+    serial = np.asarray(_bind(equation, operands))
+    if not np.all(serial > 0):
+        raise UnsupportedPrimitive(f"{name} out of bounds")
+    return np.array(nodes, dtype=object)[serial.astype(int)]
+
+
+def _bind(equation: JaxprEqn, operands: list[np.ndarray]) -> Any:
+    with jax.ensure_compile_time_eval():
+        return equation.primitive.bind(*operands, **equation.params)
+
+
+def _constant(name: str, a: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if any(node.op != "const" for node in a.flat):
+        raise UnsupportedPrimitive(name)
+    return np.array([node.value for node in a.flat]).astype(dtype).reshape(a.shape)
+
+
+def _each(function: Callable[..., Node], *args: Any) -> Any:
+    return np.frompyfunc(function, len(args), 1)(*args)
+
+
+def _lift(graph: Graph, value: Any) -> np.ndarray:
+    array = np.asarray(value)
+    if array.dtype.kind == "c":
+        raise UnsupportedPrimitive("a complex constant")
+    return np.asarray(_each(graph.lift, array.astype(object)), dtype=object)

@@ -1,0 +1,126 @@
+"""The scalar graph as XLA operations over columns of points. It runs wherever JAX runs."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kras_kernels import eigen
+from kras_kernels.arrays import evaluate
+from kras_kernels.batches import in_batches
+from kras_kernels.graph import Graph, Node
+from kras_kernels.program import ZERO_SHIFT, MatrixFunction, Program
+from kras_kernels.sampling import Sampler, draw
+from kras_kernels.tally import Scan, Tally
+
+# Measured to be several times as fast as the defaults on CPUs. An XLA that lacks one does without it.
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
+_BLOCKS_PER_SCAN = 128
+
+
+class XlaBackend:
+    name = "xla"
+    threads = 1
+
+    def __init__(self, source: MatrixFunction, program: Program | None) -> None:
+        """With no `program`, JAX evaluates the matrix and only the linear algebra is unrolled."""
+        self._source, self._unrolled = source, program is not None
+        self._program = program or _matrix_as_input(source)
+        on_cpu = jax.default_backend() == "cpu"
+        self.block = 1 << 14 if on_cpu else 1 << 20
+        self.chunk = self.block * _BLOCKS_PER_SCAN
+        jit = functools.partial(jax.jit, compiler_options=_cpu_options() if on_cpu else None)
+        self._margin = jit(lambda parameters, points: self._margins(self._inputs(parameters, points.T)))
+        self._contains = jit(lambda parameters, points: self._above(self._inputs(parameters, points.T)))
+        self._scan = jit(self.scan, static_argnums=0)
+
+    def margin(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return in_batches(self._per_point(self._margin, parameters), points, 4 * self.block, float)
+
+    def contains(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return in_batches(self._per_point(self._contains, parameters), points, 4 * self.block, bool)
+
+    def scanner(self, parameters: np.ndarray, sampler: Sampler, keep: int) -> Scan:
+        def scan(start: int, stop: int, bar: float) -> Tally:
+            with jax.enable_x64(True):
+                found = self._scan(keep, parameters, np.uint64(sampler.key), sampler.grid, start, stop, bar)
+            inside, margins, indices = map(np.asarray, found)
+            return Tally(stop - start, int(inside), margins[margins < bar], indices[margins < bar])
+
+        return scan
+
+    def scan(self, keep: int, parameters: Any, key: Any, grid: Any, start: Any, stop: Any, bar: Any) -> Any:
+        """Draws, counts and ranks on the device; only the count and `keep` margins come back."""
+
+        def visit(block: Any, found: Any) -> Any:
+            inside, lowest, numbers = found
+            indices = start + block * self.block + jnp.arange(self.block, dtype=jnp.int64)
+            columns = jax.lax.optimization_barrier(draw(key, grid, indices.astype(jnp.uint64), jnp))
+            values, wanted = self._inputs(parameters, columns), indices < stop
+
+            def rank() -> Any:
+                margins = jnp.where(wanted, self._margins(self._inputs(parameters, columns)), jnp.inf)
+                negated, order = jax.lax.top_k(-jnp.concatenate([lowest, margins]), keep)
+                return -negated, jnp.concatenate([numbers, indices])[order]
+
+            record = jnp.minimum(bar, lowest[-1])
+            beaten = jnp.any(wanted & ~self._above(values, record)) & (record > -jnp.inf)
+            inside += jnp.sum(wanted & self._above(values))
+            return inside, *jax.lax.cond(beaten, rank, lambda: (lowest, numbers))
+
+        nothing = jnp.int64(0), jnp.full(keep, jnp.inf), jnp.zeros(keep, jnp.int64)
+        return jax.lax.fori_loop(0, (stop - start + self.block - 1) // self.block, visit, nothing)
+
+    @staticmethod
+    def _per_point(function: Callable[..., Any], parameters: np.ndarray) -> Callable[[Any], Any]:
+        return lambda points: np.broadcast_to(function(parameters, points), len(points))
+
+    def _inputs(self, parameters: Any, columns: Any) -> dict[Node, Any]:
+        program = self._program
+        if self._unrolled:
+            return dict(zip([*program.parameters, *program.point], [*parameters, *columns], strict=True))
+        matrix, guards = jax.vmap(self._source.function, (None, 1), -1)(parameters, jnp.stack(list(columns)))
+        entries = {node: matrix[i, j] for i, row in enumerate(program.matrix) for j, node in enumerate(row)}
+        return entries | dict(zip(program.guards, guards, strict=True))
+
+    def _above(self, values: dict[Node, Any], shift: Any = ZERO_SHIFT) -> Any:
+        node = self._program.graph.input("shift", varying=True)
+        return evaluate([self._program.above(node)], values | {node: shift}, jnp)[0]
+
+    def _margins(self, values: dict[Node, Any]) -> Any:
+        iteration = self._program.iteration
+        start, *_ = evaluate([iteration.start, *iteration.invariants], values, jnp)
+
+        def improve(state: Any) -> Any:
+            steps, guess, done = state
+            roots = [iteration.improved, iteration.converged]
+            improved, converged = evaluate(roots, values | {iteration.guess: guess}, jnp)
+            return steps + 1, jnp.where(done, guess, improved), done | converged
+
+        def unfinished(state: Any) -> Any:
+            return (state[0] < eigen.MAX_STEPS) & ~jnp.all(state[2])
+
+        _, guess, _ = jax.lax.while_loop(unfinished, improve, (0, start, jnp.zeros_like(start, bool)))
+        return evaluate([iteration.result], values | {iteration.guess: guess}, jnp)[0]
+
+
+def _matrix_as_input(source: MatrixFunction) -> Program:
+    with jax.enable_x64(True):
+        matrix, guards = jax.eval_shape(source.function, *source.arguments)
+    graph = Graph()
+    rows = [[graph.input(f"entry {i} {j}", varying=True) for j in range(i + 1)] for i in range(len(matrix))]
+    return Program([], [], rows, [graph.input(f"guard {i}", varying=True) for i in range(len(guards))], graph)
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    accepted = {}
+    for name, value in _CPU_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(jnp.negative, compiler_options={name: value}).lower(1.0).compile()
+            accepted[name] = value
+    return accepted
