@@ -1,0 +1,133 @@
+"""What every device model is made of."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from kras.tables import REQUIRED, Sign, Table
+
+PORTS = ("voltage", "current")
+LOWEST_VOLTAGE = 0.1  # roots with a voltage state below this are not operating points
+
+
+class Coordinate(NamedTuple):
+    """A state or an input. `role` is "speed", "angle", "periodic angle", "voltage" or nothing."""
+
+    name: str
+    unit: str = "p.u."
+    role: str = ""
+
+
+class Base(NamedTuple):
+    """The network's power base in MVA, and its frequency in Hz where that is known."""
+
+    mva: float = 100.0
+    frequency: float | None = None
+
+    def angular_speed(self, table: Table, key: str) -> float:
+        if self.frequency is None:
+            table.fail(
+                key, f"'{key}' needs the grid's frequency: put frequency = 50 or 60 at the top of the study"
+            )
+        return 2 * np.pi * self.frequency
+
+
+def parameter(sign: Sign = "any", default: Any = REQUIRED) -> Any:
+    """A number that the study gives."""
+    given = {} if default is REQUIRED else {"default": default}
+    return eqx.field(metadata={"sign": sign}, kw_only=True, **given)
+
+
+def setpoint(default: float = 0.0) -> Any:
+    """A number that is set so that the power flow is an equilibrium."""
+    return eqx.field(default=default, kw_only=True)
+
+
+class Parameters(eqx.Module):
+    model: ClassVar[str]
+
+    @classmethod
+    def read(cls, table: Table, also: Sequence[str] = ()) -> dict[str, Any]:
+        """The declared parameters, checked. Keys that are neither these nor `also` are errors."""
+        fields = [field for field in dataclasses.fields(cls) if "sign" in field.metadata]
+        table.allow_only([*(field.name for field in fields), *also])
+        return {
+            field.name: table.number(
+                field.name,
+                REQUIRED if field.default is dataclasses.MISSING else field.default,
+                field.metadata["sign"],
+            )
+            for field in fields
+        }
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+
+class Device(Parameters):
+    """dx/dt = f(x, u), y = h(x, u). A voltage port has u = V and y = -I; a current port the reverse."""
+
+    @classmethod
+    def from_table(cls, table: Table, base: Base) -> "Device":
+        return cls(**cls.read(table))
+
+    @property
+    def port(self) -> str:
+        return "voltage"
+
+    @property
+    def states(self) -> tuple[Coordinate, ...]:
+        return ()
+
+    @property
+    def linear(self) -> bool:
+        """Whether the Jacobians are the same at every point."""
+        return False
+
+    @property
+    def coordinates(self) -> tuple[Coordinate, ...]:
+        inputs = ("VD", "VQ") if self.port == "voltage" else ("uD", "uQ")
+        return (*self.states, *map(Coordinate, inputs))
+
+    def f(self, x: Array, u: Array) -> Array:
+        return jnp.zeros(0)
+
+    def h(self, x: Array, u: Array) -> Array:
+        raise NotImplementedError
+
+    def limits(self, x: Array, u: Array) -> Array:
+        """Distances to the model's limits. A point is outside the region unless all are positive."""
+        return jnp.zeros(0)
+
+    def at_rest(self, voltage: complex, current: complex) -> tuple["Device", Sequence[float]]:
+        """The device with the set-points, and the state, at which it injects `current` at `voltage`."""
+        raise NotImplementedError
+
+    def port_values(self, voltage: complex, current: complex) -> tuple[np.ndarray, np.ndarray]:
+        """u and y."""
+        pair = np.array([[voltage.real, voltage.imag], [-current.real, -current.imag]])
+        return (pair[0], pair[1]) if self.port == "voltage" else (pair[1], pair[0])
+
+
+def rotate(angle: Any, vector: Any) -> Array:
+    cosine, sine = jnp.cos(angle), jnp.sin(angle)
+    return jnp.array([cosine * vector[0] - sine * vector[1], sine * vector[0] + cosine * vector[1]])
+
+
+def polar(magnitude: Any, angle: Any) -> Array:
+    return magnitude * jnp.array([jnp.cos(angle), jnp.sin(angle)])
+
+
+def power(voltage: Any, current: Any) -> tuple[Array, Array]:
+    (VD, VQ), (ID, IQ) = voltage, current
+    return ID * VD + IQ * VQ, ID * VQ - IQ * VD
+
+
+def current_for(P: Any, Q: Any, voltage: Any) -> Array:
+    VD, VQ = voltage
+    return jnp.array([P * VD + Q * VQ, P * VQ - Q * VD]) / (VD**2 + VQ**2)

@@ -1,0 +1,88 @@
+"""Devices that differ only in their numbers share one kind, and so one compilation."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from kras.devices.base import Device
+
+_SMALL_BATCH, _LARGE_BATCH = 128, 4096
+
+
+class Linearisation(NamedTuple):
+    outputs: np.ndarray  # rows (f, h)
+    jacobians: np.ndarray  # [[A, B], [C, D]]
+    valid: np.ndarray  # finite, and within the model's limits
+
+
+class Kind:
+    """A model as functions of `theta`, its numbers in one vector, and of the point z = (x, u)."""
+
+    def __init__(self, structure: Any, shapes: tuple[tuple[int, ...], ...]) -> None:
+        self._structure, self._shapes = structure, shapes
+        self._offsets = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+        self.parameters = self._offsets[-1]
+        self.coordinates = self.device(np.zeros(self.parameters)).coordinates
+        self.states = len(self.coordinates) - 2
+        self._evaluate = jax.jit(jax.vmap(lambda theta, z: (self.outputs(theta, z),)))
+        self._linearise = jax.jit(jax.vmap(self._linearisation))
+
+    def device(self, theta: Any) -> Device:
+        spans = zip(self._offsets, self._offsets[1:], self._shapes, strict=False)
+        leaves = [theta[start:stop].reshape(shape) if shape else theta[start] for start, stop, shape in spans]
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def outputs(self, theta: Any, z: Any) -> Any:
+        device, x, u = self.device(theta), z[:-2], z[-2:]
+        return jnp.concatenate([device.f(x, u), device.h(x, u)])
+
+    def jacobian(self, theta: Any, z: Any) -> Any:
+        return jax.jacfwd(self.outputs, argnums=1)(theta, z)
+
+    def limits(self, theta: Any, z: Any) -> Any:
+        return self.device(theta).limits(z[:-2], z[-2:])
+
+    def evaluate(self, theta: np.ndarray, points: np.ndarray) -> np.ndarray:
+        return _in_batches(self._evaluate, theta, points)[0]
+
+    def linearise(self, theta: np.ndarray, points: np.ndarray) -> Linearisation:
+        return Linearisation(*_in_batches(self._linearise, theta, points))
+
+    def _linearisation(self, theta: Any, z: Any) -> tuple[Any, Any, Any]:
+        outputs, jacobian = self.outputs(theta, z), self.jacobian(theta, z)
+        finite = jnp.all(jnp.isfinite(jnp.concatenate([z, outputs, jacobian.ravel()])))
+        return outputs, jacobian, finite & jnp.all(self.limits(theta, z) > 0)
+
+
+_kinds = functools.cache(Kind)
+
+
+def split(device: Device) -> tuple[Kind, np.ndarray]:
+    """The device's kind and its `theta`."""
+    leaves, structure = jax.tree.flatten(device)
+    arrays = [np.asarray(leaf, float) for leaf in leaves]
+    theta = np.concatenate([np.empty(0), *(array.ravel() for array in arrays)])
+    return _kinds(structure, tuple(array.shape for array in arrays)), theta
+
+
+def _in_batches(function: Callable[..., Any], theta: np.ndarray, points: np.ndarray) -> list[np.ndarray]:
+    """Only two batch sizes are ever compiled. `theta` broadcasts against the points' leading axes."""
+    leading = points.shape[:-1]
+    count = math.prod(leading)
+    theta = np.broadcast_to(theta, (*leading, theta.shape[-1])).reshape(count, theta.shape[-1])
+    points = points.reshape(count, points.shape[-1])
+    size = _LARGE_BATCH if count > 16 * _SMALL_BATCH else _SMALL_BATCH
+    parts = []
+    with jax.enable_x64(True):
+        for start in range(0, max(count, 1), size):
+            batch = [array[start : start + size] for array in (theta, points)]
+            if len(batch[0]) < size:
+                batch = [np.concatenate([rows, np.ones((size - len(rows), rows.shape[1]))]) for rows in batch]
+            parts.append(function(*batch))
+    joined = [np.concatenate([np.asarray(part) for part in column]) for column in zip(*parts, strict=True)]
+    return [array[:count].reshape(*leading, *array.shape[1:]) for array in joined]

@@ -1,0 +1,55 @@
+"""The load of constant impedance, current and power."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from kras.devices.base import Base, Device, current_for, parameter, setpoint
+from kras.tables import Table
+
+
+class ZipLoad(Device):
+    model = "zip"
+
+    scale: float = setpoint(1.0)  # first, because load changes write to this slot
+    z: float = parameter(default=1.0)  # share of constant impedance
+    i: float = parameter(default=0.0)  # share of constant current
+    p: float = parameter(default=0.0)  # share of constant power
+    P0: float = setpoint()  # drawn at V0
+    Q0: float = setpoint()
+    V0: float = setpoint(1.0)
+
+    @classmethod
+    def from_table(cls, table: Table, base: Base) -> Device:
+        return load_with(table, "", *cls.read(table).values())
+
+    def h(self, x: Array, u: Array) -> Array:
+        v = jnp.sqrt(u @ u) / self.V0
+        factor = self.scale * (self.z * v**2 + self.i * v + self.p)
+        return current_for(factor * self.P0, factor * self.Q0, u)
+
+    def at_rest(self, voltage: complex, current: complex) -> tuple[Device, Sequence[float]]:
+        drawn = -voltage * current.conjugate()
+        return self.replace(P0=drawn.real, Q0=drawn.imag, V0=abs(voltage)), ()
+
+
+class ImpedanceLoad(ZipLoad):
+    """The case z = 1, written so that it is linear to the last bit and finite at zero voltage."""
+
+    linear = True
+
+    def h(self, x: Array, u: Array) -> Array:
+        G, B = (self.scale * drawn / self.V0**2 for drawn in (self.P0, self.Q0))
+        return jnp.array([G * u[0] + B * u[1], G * u[1] - B * u[0]])
+
+    @property
+    def admittance(self) -> complex:
+        return self.scale * complex(self.P0, -self.Q0) / self.V0**2
+
+
+def load_with(table: Table, key: str, z: float, i: float, p: float) -> ZipLoad:
+    if abs(z + i + p - 1) > 1e-6:
+        table.fail(key, f"the impedance, current and power fractions add up to {z + i + p:g}, not to 1")
+    total = z + i + p
+    return ImpedanceLoad() if i == p == 0 else ZipLoad(z=z / total, i=i / total, p=p / total)

@@ -1,0 +1,37 @@
+"""The one error and the one warning that kras raises on purpose."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A file or an argument cannot be used. The message names the place and the cause."""
+
+
+class Notice(UserWarning):
+    """Something in the input was changed or left out, and the work went on."""
+
+
+def notify(message: str) -> None:
+    warnings.warn(message, Notice, stacklevel=3)
+
+
+def some(items: Iterable[object], most: int = 6) -> str:
+    """A list for a message, cut short when it is long."""
+    names = [str(item) for item in items]
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def suggest(wrong: str, known: Iterable[str]) -> str:
+    names = list(known)
+    close = difflib.get_close_matches(wrong[:80].lower(), [name.lower() for name in names], 1, 0.75)
+    if close:
+        return f"did you mean '{next(name for name in names if name.lower() == close[0])}'?"
+    return f"the choices are {some(names, 20)}" if names else "there is none to choose from"
+
+
+def quoted(value: object) -> str:
+    """A user's value for a message: short, and with control characters spelled out."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."

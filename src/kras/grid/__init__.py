@@ -1,0 +1,1 @@
+"""The network, its readers and the power flow."""

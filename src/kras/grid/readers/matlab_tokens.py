@@ -1,0 +1,94 @@
+"""Splits MATLAB text into tokens, and knows the line of each."""
+
+import re
+from typing import NamedTuple, NoReturn
+
+from kras.errors import InputError
+
+JOINED = "\x01"  # stands for a line end after "..."
+_STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*+'|"[^"\n]*+\""""
+_COMMENT = re.compile(rf"{_STRING}|(?P<comment>[%#]|\.\.\.)")
+_TOKEN = re.compile(
+    rf"""(?P<space>(?:[^\S\n]|{JOINED})*+)(?:
+        (?P<number>(?:\d++(?:\.(?![*/^'])\d*+)?|\.\d++)(?:[eEdD][-+]?\d++)?(?!\w))
+      | (?P<name>[A-Za-z]\w*+)
+      | (?P<string>{_STRING})
+      | (?P<symbol>\.[*/^']|[<>=~!]=|&&|\|\||[\s\S]|\Z))""",
+    re.VERBOSE,
+)
+_BRACKET = re.compile(rf"{_STRING}|[\[\]{{}}]")
+
+
+class Token(NamedTuple):
+    kind: str
+    text: str
+    start: int
+    stop: int
+    spaced: bool  # inside brackets, a space separates cells
+
+
+def without_comments(text: str) -> str:
+    """Every line keeps its number."""
+    lines, depth = [], 0
+    for line in text.split("\n"):
+        mark, end = line.strip(), "\n"
+        if depth or mark in ("%{", "#{"):
+            depth += (mark in ("%{", "#{")) - (mark in ("%}", "#}"))
+            line = ""
+        elif "%" in line or "#" in line or "..." in line:
+            found = next((match for match in _COMMENT.finditer(line) if match["comment"]), None)
+            if found:
+                line, end = line[: found.start()], JOINED if found["comment"] == "..." else "\n"
+        lines.append(line + end)
+    return "".join(lines)
+
+
+class Tokens:
+    def __init__(self, text: str, name: str) -> None:
+        self.text, self.name = without_comments(text), name
+        self.seek(0)
+
+    def seek(self, position: int) -> None:
+        self.next = self.at(position)
+
+    def at(self, position: int) -> Token:
+        match = _TOKEN.match(self.text, position)
+        assert match is not None and match.lastgroup is not None
+        return Token(
+            match.lastgroup, match[match.lastgroup], match.end("space"), match.end(), bool(match["space"])
+        )
+
+    def take(self) -> Token:
+        token = self.next
+        self.seek(token.stop)
+        return token
+
+    def accept(self, *texts: str) -> str | None:
+        return self.take().text if self.next.text in texts else None
+
+    def expect(self, text: str) -> None:
+        if not self.accept(text):
+            self.unexpected()
+
+    def closing(self, start: int) -> int:
+        """The position of the bracket that closes the one at `start`."""
+        depth = 0
+        for match in _BRACKET.finditer(self.text, start):
+            depth += (match[0] in "[{") - (match[0] in "]}")
+            if not depth:
+                return match.start()
+        self.fail("this bracket is never closed; is the file cut off?", start)
+
+    def line(self, position: int) -> int:
+        return 1 + self.text.count("\n", 0, position) + self.text.count(JOINED, 0, position)
+
+    def fail(self, cause: str, position: int | None = None) -> NoReturn:
+        raise InputError(
+            f"{self.name}, line {self.line(self.next.start if position is None else position)}: {cause}"
+        )
+
+    def unexpected(self) -> NoReturn:
+        start = self.text.rfind("\n", 0, self.next.start) + 1
+        statement = " ".join(self.text[start : start + 70].split("\n")[0].replace(JOINED, " ").split())
+        found = repr(self.next.text[:20]) if self.next.text.strip() else "the end of the line"
+        self.fail(f"cannot understand {found} in {statement!r}")

@@ -1,0 +1,183 @@
+"""MATPOWER cases: `.m` scripts, `.mat` files and PYPOWER dictionaries."""
+
+import io
+import struct
+import warnings
+import zlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from kras import limits
+from kras.errors import InputError, notify
+from kras.files import PathLike, read_bytes
+from kras.grid.network import Branches, Buses, Generators, Network, energised, is_whole, select
+from kras.grid.readers.matlab_statements import COLUMNS, Script
+from kras.tables import is_number
+
+# Tables of equipment that kras has no model for. Leaving them out would change the grid.
+_EQUIPMENT = {
+    **dict.fromkeys(("busdc", "dcbus", "bus_dc", "vsc"), "a DC grid"),
+    **dict.fromkeys(("svc", "tcsc", "ssc"), "FACTS devices"),
+    **{"storage": "storage units", "switch": "switches", "bus3p": "three-phase buses"},
+}
+_UNEVEN_BRANCHES = ("branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym")  # from pandapower
+_WHOLE = ("BUS_I", "BUS_TYPE", "GEN_BUS", "F_BUS", "T_BUS")
+RowPlace = Callable[[str, int], str]
+
+
+def from_script(text: str, name: str) -> Network:
+    script = Script(text, name)
+    script.run()
+    prefix = f"{script.results[0]}." if len(script.results) == 1 else ""
+    case = {
+        key.removeprefix(prefix): value for key, value in script.variables.items() if key.startswith(prefix)
+    }
+
+    def line_of(table: str, row: int) -> str:
+        starts = script.row_starts.get(prefix + table, [])
+        return f", line {script.tokens.line(starts[row])}" if len(starts) == len(case[table]) else ""
+
+    return from_case(case, name, line_of)
+
+
+def from_mat_file(path: PathLike) -> Network:
+    from scipy.io import loadmat
+
+    data = read_bytes(path)
+    if data.startswith(b"MATLAB 7.3"):
+        raise InputError(f"{path}: MATLAB's v7.3 format is not read; save the case again with -v7")
+    try:
+        _check_unpacked_size(data, path)
+        with warnings.catch_warnings(action="ignore"):
+            contents = loadmat(io.BytesIO(data), simplify_cells=True)
+    except InputError:
+        raise
+    except Exception as error:  # a damaged file raises nearly any kind
+        raise InputError(f"{path}: it is not a readable MATLAB file ({str(error)[:80]})") from None
+    cases = [value for value in (contents, *contents.values()) if isinstance(value, dict) and "bus" in value]
+    if len(cases) != 1:
+        raise InputError(f"{path}: it must hold one MATPOWER case, and holds {len(cases)}")
+    return from_case(cases[0], str(path))
+
+
+def _check_unpacked_size(data: bytes, path: PathLike) -> None:
+    position, room, order = 128, limits.FILE_BYTES, "<" if data[126:128] == b"IM" else ">"
+    while data.startswith(b"MATLAB") and position + 8 <= len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, position)
+        position += 8 + size
+        if kind == 15:  # a compressed element
+            room -= len(zlib.decompressobj().decompress(data[position - size : position], room + 1))
+        if room < 0:
+            raise InputError(f"{path}: unpacked, it is larger than the limit of {limits.FILE_BYTES >> 20} MB")
+
+
+def from_case(case: Mapping[str, Any], name: str, line_of: RowPlace = lambda table, row: "") -> Network:
+    tables = _Tables(case, name, line_of)
+    base = tables.read("baseMVA", 1)
+    if base.size != 1 or not is_number(base.item()) or base.item() < 1 / limits.MAGNITUDE:
+        raise InputError(f"{name}: baseMVA must be one positive number")
+    mva = base.item()
+    bus = tables.columns("bus", "idx_bus", "BUS_I BUS_TYPE PD QD GS BS VM VA")
+    gen = tables.columns("gen", "idx_gen", "GEN_BUS PG QG VG MBASE GEN_STATUS")
+    branch = tables.columns("branch", "idx_brch", "F_BUS T_BUS BR_R BR_X BR_B TAP SHIFT BR_STATUS")
+    _refuse_other_equipment(tables)
+
+    nothing, count = np.zeros(len(bus["VM"]), complex), len(gen["PG"])
+    shunt, load = (bus["GS"] + 1j * bus["BS"]) / mva, (bus["PD"] + 1j * bus["QD"]) / mva
+    buses = Buses(bus["BUS_I"], bus["BUS_TYPE"], bus["VM"], bus["VA"], shunt, load, nothing, nothing)
+    largest = tables.read("gen", 8)[:, 8:9].sum(axis=1)  # PMAX, which may be missing or infinite
+    generators = Generators(
+        bus=gen["GEN_BUS"],
+        power=(gen["PG"] + 1j * gen["QG"]) / mva,
+        vm=gen["VG"],
+        rating=np.where(np.abs(largest) < limits.MAGNITUDE, largest, 0) / mva,
+        mva=np.where(gen["MBASE"] > 0, gen["MBASE"], mva),
+        impedance=np.zeros(count, complex),
+        label=np.full(count, ""),
+    )
+    ratio, impedance = np.where(branch["TAP"] == 0, 1, branch["TAP"]), branch["BR_R"] + 1j * branch["BR_X"]
+    branches = Branches(branch["F_BUS"], branch["T_BUS"], impedance, branch["BR_B"], ratio, branch["SHIFT"])
+    if "branch_g" in case:
+        _add_branch_conductance(tables, buses, branches, branch["BR_STATUS"] != 0)
+    generators, branches = (
+        select(generators, gen["GEN_STATUS"] > 0),
+        select(branches, branch["BR_STATUS"] != 0),
+    )
+    return energised(Network(name, mva, None, buses, generators, branches))
+
+
+class _Tables:
+    def __init__(self, case: Mapping[str, Any], name: str, line_of: RowPlace) -> None:
+        self.case, self.name, self.line_of = case, name, line_of
+
+    def read(self, key: str, width: int) -> np.ndarray:
+        if key not in self.case:
+            raise InputError(
+                f"{self.name}: it has no '{key}'; a MATPOWER case needs baseMVA, bus, gen and branch"
+            )
+        try:
+            table = np.atleast_2d(np.asarray(self.case[key]))
+        except ValueError:
+            table = np.array([[None]])
+        if table.ndim != 2 or table.dtype.kind not in "biufc" or np.any(table.imag):
+            raise InputError(f"{self.name}: '{key}' is not a table of real numbers")
+        if table.size and table.shape[1] < width:
+            raise InputError(
+                f"{self.name}{self.line_of(key, 0)}: '{key}' has {table.shape[1]} columns, and needs {width}"
+            )
+        return table.real.astype(float) if table.size else np.empty((0, width))
+
+    def columns(self, key: str, index: str, names: str) -> dict[str, np.ndarray]:
+        numbers = {column: COLUMNS[index][column] for column in names.split()}
+        table, found = self.read(key, max(numbers.values())), {}
+        for column, number in numbers.items():
+            values = table[:, number - 1]
+            if column == "MBASE":  # pandapower leaves it undefined
+                values = np.nan_to_num(values, posinf=0, neginf=0)
+            good = is_whole(values) if column in _WHOLE else np.abs(values) < limits.MAGNITUDE
+            if not good.all():
+                row, wanted = int(np.argmin(good)), "whole" if column in _WHOLE else "finite"
+                place = f"{self.name}{self.line_of(key, row)}: row {row + 1} of '{key}'"
+                raise InputError(
+                    f"{place}, column {number} ({column}): {values[row]:g} is not a {wanted} number".replace(
+                        "nan is", "NaN is"
+                    )
+                )
+            found[column] = values.astype(int) if column in _WHOLE else values
+        return found
+
+
+def _refuse_other_equipment(tables: _Tables) -> None:
+    if "dcline" in tables.case:
+        lines = tables.read("dcline", 3)
+        for row in np.flatnonzero(lines[:, 2] != 0)[:1]:
+            raise InputError(
+                f"{tables.name}{tables.line_of('dcline', row)}: the DC line from bus {lines[row, 0]:g} to bus "
+                f"{lines[row, 1]:g} is in service, and kras has no model of DC lines. Put loads in its place."
+            )
+    for key, equipment in _EQUIPMENT.items():
+        if key in tables.case and tables.read(key, 1).size:
+            raise InputError(
+                f"{tables.name}: its '{key}' table holds {equipment}, which kras has no model for"
+            )
+    for key in _UNEVEN_BRANCHES:
+        if key in tables.case and tables.read(key, 1).any():
+            raise InputError(f"{tables.name}: '{key}' makes branches asymmetric, which kras has no model for")
+    if "ne_branch" in tables.case:
+        notify(f"{tables.name}: the candidate branches in 'ne_branch' are not part of the network")
+
+
+def _add_branch_conductance(
+    tables: _Tables, buses: Buses, branches: Branches, in_service: np.ndarray
+) -> None:
+    """pandapower exports iron losses and leakage in a vector of their own."""
+    conductance = tables.read("branch_g", 1).ravel()
+    if len(conductance) != len(in_service):
+        raise InputError(f"{tables.name}: 'branch_g' must hold one value for each branch")
+    position = {number: k for k, number in enumerate(buses.number.tolist())}
+    for k in np.flatnonzero(in_service & (conductance != 0)):
+        for bus, share in ((branches.start[k], 0.5 / branches.ratio[k] ** 2), (branches.end[k], 0.5)):
+            if bus in position:
+                buses.shunt[position[bus]] += share * conductance[k]
