@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import ctypes.util
 import functools
 import hashlib
 import os

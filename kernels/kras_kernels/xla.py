@@ -1,6 +1,5 @@
 """The scalar graph as XLA operations over columns of points. It runs wherever JAX runs."""
 
-import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,12 +11,13 @@ import numpy as np
 from kras_kernels import eigen
 from kras_kernels.arrays import evaluate
 from kras_kernels.batches import in_batches
+from kras_kernels.compiler import accepted
 from kras_kernels.graph import Graph, Node
 from kras_kernels.program import ZERO_SHIFT, MatrixFunction, Program
 from kras_kernels.sampling import Sampler, draw
 from kras_kernels.tally import Scan, Tally
 
-# Measured to be several times as fast as the defaults on CPUs. An XLA that lacks one does without it.
+# Measured to be several times as fast as the defaults on CPUs.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
 _BLOCKS_PER_SCAN = 128
 
@@ -33,7 +33,7 @@ class XlaBackend:
         on_cpu = jax.default_backend() == "cpu"
         self.block = 1 << 14 if on_cpu else 1 << 20
         self.chunk = self.block * _BLOCKS_PER_SCAN
-        jit = functools.partial(jax.jit, compiler_options=_cpu_options() if on_cpu else None)
+        jit = functools.partial(jax.jit, compiler_options=accepted(**_CPU_OPTIONS) if on_cpu else None)
         self._margin = jit(lambda parameters, points: self._margins(self._inputs(parameters, points.T)))
         self._contains = jit(lambda parameters, points: self._above(self._inputs(parameters, points.T)))
         self._scan = jit(self.scan, static_argnums=0)
@@ -114,13 +114,3 @@ def _matrix_as_input(source: MatrixFunction) -> Program:
     graph = Graph()
     rows = [[graph.input(f"entry {i} {j}", varying=True) for j in range(i + 1)] for i in range(len(matrix))]
     return Program([], [], rows, [graph.input(f"guard {i}", varying=True) for i in range(len(guards))], graph)
-
-
-@functools.cache
-def _cpu_options() -> dict[str, Any]:
-    accepted = {}
-    for name, value in _CPU_OPTIONS.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(jnp.negative, compiler_options={name: value}).lower(1.0).compile()
-            accepted[name] = value
-    return accepted

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kras.devices.base import Device
+from kras_kernels.compiler import accepted
 
 _SMALL_BATCH, _LARGE_BATCH = 128, 4096
 
@@ -29,8 +30,6 @@ class Kind:
         self.parameters = self._offsets[-1]
         self.coordinates = self.device(np.zeros(self.parameters)).coordinates
         self.states = len(self.coordinates) - 2
-        self._evaluate = jax.jit(jax.vmap(lambda theta, z: (self.outputs(theta, z),)))
-        self._linearise = jax.jit(jax.vmap(self._linearisation))
 
     def device(self, theta: Any) -> Device:
         spans = zip(self._offsets, self._offsets[1:], self._shapes, strict=False)
@@ -53,6 +52,14 @@ class Kind:
     def linearise(self, theta: np.ndarray, points: np.ndarray) -> Linearisation:
         return Linearisation(*_in_batches(self._linearise, theta, points))
 
+    @functools.cached_property
+    def _evaluate(self) -> Callable[..., Any]:
+        return quick_jit(jax.vmap(lambda theta, z: (self.outputs(theta, z),)))
+
+    @functools.cached_property
+    def _linearise(self) -> Callable[..., Any]:
+        return quick_jit(jax.vmap(self._linearisation))
+
     def _linearisation(self, theta: Any, z: Any) -> tuple[Any, Any, Any]:
         outputs, jacobian = self.outputs(theta, z), self.jacobian(theta, z)
         finite = jnp.all(jnp.isfinite(jnp.concatenate([z, outputs, jacobian.ravel()])))
@@ -70,6 +77,18 @@ def split(device: Device) -> tuple[Kind, np.ndarray]:
     return _kinds(structure, tuple(array.shape for array in arrays)), theta
 
 
+def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For small work: in float64, on the CPU, and compiled in a third of the usual time."""
+    options = accepted(xla_cpu_use_fusion_emitters=False, xla_backend_optimization_level=1)
+    compiled, cpu = jax.jit(function, compiler_options=options), jax.devices("cpu")[0]
+
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(True), jax.default_device(cpu):
+            return compiled(*arguments)
+
+    return call
+
+
 def _in_batches(function: Callable[..., Any], theta: np.ndarray, points: np.ndarray) -> list[np.ndarray]:
     """Only two batch sizes are ever compiled. `theta` broadcasts against the points' leading axes."""
     leading = points.shape[:-1]
@@ -78,11 +97,10 @@ def _in_batches(function: Callable[..., Any], theta: np.ndarray, points: np.ndar
     points = points.reshape(count, points.shape[-1])
     size = _LARGE_BATCH if count > 16 * _SMALL_BATCH else _SMALL_BATCH
     parts = []
-    with jax.enable_x64(True):
-        for start in range(0, max(count, 1), size):
-            batch = [array[start : start + size] for array in (theta, points)]
-            if len(batch[0]) < size:
-                batch = [np.concatenate([rows, np.ones((size - len(rows), rows.shape[1]))]) for rows in batch]
-            parts.append(function(*batch))
+    for start in range(0, max(count, 1), size):
+        batch = [array[start : start + size] for array in (theta, points)]
+        if len(batch[0]) < size:
+            batch = [np.concatenate([rows, np.ones((size - len(rows), rows.shape[1]))]) for rows in batch]
+        parts.append(function(*batch))
     joined = [np.concatenate([np.asarray(part) for part in column]) for column in zip(*parts, strict=True)]
     return [array[:count].reshape(*leading, *array.shape[1:]) for array in joined]

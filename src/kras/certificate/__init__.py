@@ -1,0 +1,1 @@
+"""The two inequalities, the certificate file and its independent recheck."""

@@ -1,0 +1,1 @@
+"""What the regions hold: sweeps, load ranges, screening and proofs."""

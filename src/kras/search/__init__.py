@@ -1,0 +1,1 @@
+"""Finds certificates: the choice of scenarios, and the solvers."""

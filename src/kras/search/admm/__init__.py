@@ -1,0 +1,1 @@
+"""ADMM: owners keep their models, and a coordinator keeps the network."""

@@ -1,0 +1,62 @@
+"""An owner's side: the X-update of each of its subsystems, as a CVXPY problem that is compiled once."""
+
+import cvxpy as cp
+import numpy as np
+
+from kras.search.admm.messages import Acceptance, Offer, Request
+from kras.search.cones import as_matrix, combination, solved
+from kras.search.problem import LARGEST_P, P_FLOOR, LocalProblem, symmetric_basis, to_matrices, to_vectors
+
+
+class Owner:
+    """Its answers depend on the request alone, so a fresh copy can take the place of a lost one."""
+
+    def __init__(self, local: LocalProblem, t_max: float, solver: str) -> None:
+        self._local, self._solver = local, solver
+        self._states, self._port = local.F.shape[1], local.W.shape[1]
+        self._own = len(symmetric_basis(self._states))
+        coefficients = local.coefficients()
+        self._unknowns, self._t = cp.Variable(coefficients.shape[1]), cp.Variable()
+        X = self._unknowns[self._own :]
+        self._target, self._price = cp.Parameter(X.size), cp.Parameter(nonneg=True)
+        cones = [
+            combination(matrices, self._unknowns) >> self._t * np.eye(self._states + 2)
+            for matrices in coefficients
+        ]
+        if self._states:
+            P, identity = as_matrix(self._unknowns[: self._own], self._states), np.eye(self._states)
+            cones += [P >> P_FLOOR * t_max * identity, P / LARGEST_P << 100 * identity]
+        # The augmented Lagrangian divided by ρ, without its constant.
+        cost = cp.sum_squares(X) / 2 - self._target @ X - self._price * self._t
+        self._problem = cp.Problem(cp.Minimize(cost), [*cones, self._t <= t_max])
+
+    def offer(self, request: Request) -> Offer:
+        self._target.value, self._price.value = (
+            to_vectors(request.Z - request.Y / request.rho),
+            1 / request.rho,
+        )
+        if not solved(self._problem, self._solver):
+            return Offer(request.Z, -np.inf)
+        return Offer(
+            to_matrices(np.asarray(self._unknowns.value)[self._own :], self._port),
+            float(np.asarray(self._t.value)),
+        )
+
+    def part(self, acceptance: Acceptance) -> tuple[np.ndarray, np.ndarray]:
+        """P and X for the certificate. They go to whoever assembles it, not to the coordinator."""
+        X = self.offer(acceptance.request).X
+        P = to_matrices(np.asarray(self._unknowns.value)[: self._own], self._states)
+        return self._local.unscaled(acceptance.p * P, acceptance.p * X)
+
+
+class Owners:
+    """Several owners in one process."""
+
+    def __init__(self, problems: list[LocalProblem], t_max: float, solver: str) -> None:
+        self._owners = [Owner(local, t_max, solver) for local in problems]
+
+    def offers(self, requests: list[Request]) -> list[Offer]:
+        return [owner.offer(request) for owner, request in zip(self._owners, requests, strict=True)]
+
+    def parts(self, acceptances: list[Acceptance]) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [owner.part(acceptance) for owner, acceptance in zip(self._owners, acceptances, strict=True)]

@@ -1,0 +1,162 @@
+"""One search: solve, add the wanted points that fail, and solve again until none is left."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kras import progress
+from kras.certificate.model import Certificate, with_evidence
+from kras.certificate.recheck import check
+from kras.devices.source import Source
+from kras.errors import quoted, some
+from kras.regions.sweeps import sample_box
+from kras.search.checkpoint import Checkpoint, Slot
+from kras.search.ports import network_ports
+from kras.search.problem import LocalProblem, Problem, Solution
+from kras.search.scenarios import PastLimit, Scenarios
+from kras.search.wanted import Hopeless, Wanted
+from kras.system.equations import equations_of
+
+_MAX_ROUNDS = 30
+_POLISHING_ROUNDS = 8  # after these, a point near the edge but inside is good enough
+_LARGEST_X = 1e3
+_EPSILON = 1e-4
+_FRESH_SAMPLES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    solve: Callable[[Problem, Slot], Solution]
+    scaled: bool = True
+    sparse: bool = False  # keep every bus as a subsystem while solving
+
+
+@dataclass(frozen=True)
+class Result:
+    """`certificate` is None unless it passed the recheck. `iterations` counts the solver's steps.
+
+    `history` has a row for each ADMM iteration: the residuals r and s, and the least t_i.
+    """
+
+    certified: bool
+    reason: str
+    certificate: Certificate | None = field(default=None, repr=False)
+    method: str = "none"
+    iterations: int = 0
+    rounds: int = 0
+    history: tuple[tuple[float, float, float], ...] = field(default=(), repr=False)
+
+
+class Search:
+    def __init__(
+        self, wanted: Wanted, poles: tuple[float, ...], method: Method, backend: str, checkpoint: Checkpoint
+    ) -> None:
+        self.wanted, self.poles, self.method, self.backend, self.checkpoint = (
+            wanted,
+            poles,
+            method,
+            backend,
+            checkpoint,
+        )
+        self.solutions: list[Solution] = []
+        self.infeasible = False  # shown by the solver, rather than given up on
+
+    def run(self) -> Result:
+        try:
+            outcome = self._rounds()
+        except PastLimit as error:
+            raise Hopeless(
+                f"a wanted point of {quoted(error.args[0])} is past a limit, or its model is not finite there"
+            ) from None
+        except np.linalg.LinAlgError:
+            outcome = f"the {self.method.name} method's answer was not accurate enough"
+        steps, history = (
+            sum(s.iterations for s in self.solutions),
+            tuple(row for s in self.solutions for row in s.history),
+        )
+        certificate, reason = (None, outcome) if isinstance(outcome, str) else self._confirm(outcome)
+        return Result(
+            certificate is not None,
+            reason,
+            certificate,
+            self.method.name,
+            steps,
+            len(self.solutions),
+            history,
+        )
+
+    def _rounds(self) -> Certificate | str:
+        wanted, method, study = self.wanted, self.method, self.wanted.study
+        helpers = (
+            [s for s in study.subsystems if s not in set(wanted.listed) and not isinstance(s.device, Source)]
+            if method.sparse
+            else []
+        )
+        subsystems, equations = wanted.listed + helpers, equations_of(study)
+        ports = network_ports(study, subsystems, scaled=method.scaled)
+        scenarios = [Scenarios(s, *equations.local(s, wanted.points), wanted.claims.box) for s in subsystems]
+        for number in range(_MAX_ROUNDS):
+            local = [
+                LocalProblem.at(own.jacobians, self.poles, units, balanced=method.scaled)
+                for own, units in zip(scenarios, ports.units, strict=True)
+            ]
+            slot = self.checkpoint.slot(
+                method.name, [ports.maps.data, *(part for own in local for part in (own.F, own.W))]
+            )
+            self.solutions.append(solution := method.solve(Problem(local, ports, len(self.poles)), slot))
+            if solution.matrices is None:
+                return self._explain(solution)
+            certificate = self._certificate(scenarios[: len(wanted.listed)], solution.matrices)
+            if len(wanted.points) == 1 and not wanted.claims.box:
+                return certificate
+            found = []
+            with progress.task("Looking for points that fail", len(wanted.listed)) as advance:
+                for own, region in zip(scenarios, certificate.regions, strict=False):
+                    found.append(own.add_failures(region, self.backend, number))
+                    advance(1)
+            if not any(outside or (near and number < _POLISHING_ROUNDS) for near, outside in found):
+                return certificate
+        failing = [quoted(s.name) for s, (_, outside) in zip(wanted.listed, found, strict=True) if outside]
+        return f"after {_MAX_ROUNDS} rounds, wanted points still lie outside the regions of {some(failing)}"
+
+    def _certificate(
+        self, scenarios: list[Scenarios], matrices: list[tuple[np.ndarray, np.ndarray]]
+    ) -> Certificate:
+        factor = _LARGEST_X / max(np.abs(X).max() for _, X in matrices[: len(scenarios)])
+        named = {
+            own.subsystem.name: (factor * P, factor * X)
+            for own, (P, X) in zip(scenarios, matrices, strict=False)
+        }
+        room = min(own.largest_epsilon(*named[own.subsystem.name], self.poles) for own in scenarios)
+        epsilon = float(f"{min(_EPSILON, room / 1000):.0e}")
+        return Certificate(self.wanted.study, epsilon, self.poles, named, self.wanted.claims)
+
+    def _confirm(self, certificate: Certificate) -> tuple[Certificate | None, str]:
+        verdict = check(certificate)
+        if not verdict.certified:
+            return None, f"the {self.method.name} method's answer failed the recheck: {verdict.reason}"
+        certificate = with_evidence(certificate, *verdict.evidence)
+        if box := certificate.claims.box:
+            sweeps, evidence = sample_box(certificate, box, _FRESH_SAMPLES, self.backend)
+            if failing := [quoted(found.device) for found in sweeps if found.inside < found.samples]:
+                return None, f"fresh samples of the box fell outside the regions of {some(failing)}"
+            certificate = with_evidence(certificate, evidence)
+        return certificate, verdict.reason
+
+    def _explain(self, solution: Solution) -> str:
+        self.infeasible = not solution.trouble
+        found = (
+            f"the {self.method.name} method stopped, because {solution.trouble}"
+            if solution.trouble
+            else "no P and X fit"
+        )
+        if solution.blame is None or not np.any(solution.blame > 0):
+            return found
+        shares = (
+            np.maximum(solution.blame[: len(self.wanted.listed)], 0) / np.maximum(solution.blame, 0).sum()
+        )
+        worst = [k for k in np.argsort(-shares)[:4] if shares[k] >= shares.max() / 4]
+        names = ", ".join(f"{quoted(self.wanted.listed[k].name)} ({100 * shares[k]:.0f} %)" for k in worst)
+        return f"{found}; the subsystems that limit the search most are {names}"

@@ -1,0 +1,1 @@
+"""A study as subsystems on a network: its equilibria, eigenvalues and time response."""

@@ -1,0 +1,94 @@
+"""Reads a study from its TOML file, or from the same keys in a dictionary."""
+
+import copy
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from kras import limits
+from kras.errors import InputError, quoted
+from kras.files import PathLike, read_text
+from kras.grid.readers import read_network
+from kras.system.study import STUDY_KEYS, Study, build_study
+from kras.tables import Table, check_nesting
+
+_SHIPPED = Path(__file__).parent.parent / "studies"
+_DEVICE_HEADER = re.compile(r"\s*\[\[\s*device\s*\]\]")
+
+
+def shipped_studies() -> list[str]:
+    return sorted((path.stem for path in _SHIPPED.glob("*.toml")), key=lambda name: (len(name), name))
+
+
+def load_study(source: PathLike | Mapping[str, Any]) -> Study:
+    """A study file, the name of a shipped study, or a dictionary with a study file's keys.
+
+    In a dictionary, `network` may also be a PYPOWER case.
+    """
+    if isinstance(source, Mapping):
+        return _build("study", copy.deepcopy(dict(source)), _Places("the study", ""), Path())
+    path = Path(source)
+    if str(source) in shipped_studies() and not path.is_file():
+        path = _SHIPPED / f"{source}.toml"
+    elif path.suffix.lower() in (".m", ".mat", ".raw"):
+        raise InputError(
+            f"{source} is a network, not a study. Make a study of it with: kras init {source} -o study.toml"
+        )
+    try:
+        text = read_text(path, limits.STUDY_BYTES)
+    except InputError as error:
+        raise InputError(
+            f"{error}{'' if path.suffix else '; the shipped studies are ' + ', '.join(shipped_studies())}"
+        ) from None
+    try:
+        entries = tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{source}: brackets are nested more than {limits.NESTING} deep") from None
+    except ValueError as error:
+        raise InputError(f"{source}: it is not valid TOML: {error}") from None
+    return _build(path.stem, entries, _Places(str(source), text), path.parent)
+
+
+def _build(name: str, entries: dict[str, Any], places: "_Places", folder: Path) -> Study:
+    check_nesting(entries, places.file)
+    table = Table(entries, places.top)
+    table.allow_only(("network", *STUDY_KEYS))
+    source = table.get("network")
+    if not isinstance(source, Mapping | Path):
+        source = folder / table.text("network").replace("\\", "/")
+    try:
+        network = read_network(source)
+    except InputError as error:
+        table.fail("network", str(error))
+
+    def device_place(number: int, key: str) -> str:
+        device = entries["device"][number]
+        label = quoted(device["name"]) if isinstance(device, Mapping) and "name" in device else number + 1
+        return f"{places.device(number, key)} (device {label})"
+
+    return build_study(name, table, network, device_place)
+
+
+class _Places:
+    """tomllib keeps no line numbers, so they are looked up when an error needs one."""
+
+    def __init__(self, file: str, text: str) -> None:
+        self.file, self._lines = file, text.split("\n")
+
+    def top(self, key: str) -> str:
+        return self._place(self._find(key, 0, len(self._lines)))
+
+    def device(self, number: int, key: str) -> str:
+        starts = [k for k, line in enumerate(self._lines) if _DEVICE_HEADER.match(line)] + [len(self._lines)]
+        if number + 1 >= len(starts):
+            return self.file
+        return self._place(self._find(key, starts[number], starts[number + 1]) or starts[number] + 1)
+
+    def _find(self, key: str, start: int, stop: int) -> int | None:
+        pattern = re.compile(rf"""[\s\[]*+(device\.)?["']?{re.escape(key)}["']?\s*[=.\]]""")
+        return next((k + 1 for k in range(start, stop) if key and pattern.match(self._lines[k])), None)
+
+    def _place(self, line: int | None) -> str:
+        return f"{self.file}, line {line}" if line else self.file
