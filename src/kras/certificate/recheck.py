@@ -19,6 +19,7 @@ from kras.certificate.model import (
 )
 from kras.certificate.recheck_coupling import coupling_holds
 from kras.certificate.recheck_local import margins_at, plain_margins
+from kras.certificate.region import Region
 from kras.certificate.verified import Ball, positive_definite
 from kras.errors import quoted, some
 from kras.system.equations import Points, equations_of
@@ -186,18 +187,19 @@ def _require(
     return f"the smallest margin is {least[0]:.3g}, of {least[1]}"
 
 
+def box_points(region: Region, radius: float, samples: int) -> np.ndarray:
+    """The corners, or a seeded choice among very many, and seeded samples between them."""
+    (low, high), size, generator = region.subsystem.box(radius), len(region.point), np.random.default_rng(0)
+    every = 2**size <= _CORNERS
+    corners = (
+        list(itertools.product((0, 1), repeat=size)) if every else generator.integers(0, 2, (_CORNERS, size))
+    )
+    return np.vstack([np.where(corners, high, low), generator.uniform(low, high, (samples, size))])
+
+
 def _box(certificate: Certificate, radius: float) -> Evidence:
-    generator = np.random.default_rng(0)
     for region in nonlinear_regions(certificate):
-        (low, high), size = region.subsystem.box(radius), len(region.point)
-        every = 2**size <= _CORNERS
-        corners = (
-            list(itertools.product((0, 1), repeat=size))
-            if every
-            else generator.integers(0, 2, (_CORNERS, size))
-        )
-        points = low + (high - low) * np.vstack([corners, generator.random((_SAMPLES, size))])
-        values, clear = plain_margins(region, region.subsystem.theta, points)
+        values, clear = plain_margins(region, region.subsystem.theta, box_points(region, radius, _SAMPLES))
         if not clear.all():
             raise _Fails(
                 f"{box_claim(radius)} leaves the region of {quoted(region.name)} (margin {values.min():.3g})"

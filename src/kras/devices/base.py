@@ -52,18 +52,18 @@ class Parameters(eqx.Module):
     model: ClassVar[str]
 
     @classmethod
+    def declared(cls) -> list[dataclasses.Field]:
+        return [field for field in dataclasses.fields(cls) if "sign" in field.metadata]
+
+    @classmethod
     def read(cls, table: Table, also: Sequence[str] = ()) -> dict[str, Any]:
         """The declared parameters, checked. Keys that are neither these nor `also` are errors."""
-        fields = [field for field in dataclasses.fields(cls) if "sign" in field.metadata]
-        table.allow_only([*(field.name for field in fields), *also])
-        return {
-            field.name: table.number(
-                field.name,
-                REQUIRED if field.default is dataclasses.MISSING else field.default,
-                field.metadata["sign"],
-            )
-            for field in fields
-        }
+        table.allow_only([*(field.name for field in cls.declared()), *also])
+        values = {}
+        for field in cls.declared():
+            default = REQUIRED if field.default is dataclasses.MISSING else field.default
+            values[field.name] = table.number(field.name, default, field.metadata["sign"])
+        return values
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)

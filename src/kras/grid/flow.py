@@ -1,13 +1,17 @@
 """The power flow, by Newton's method on sparse matrices. Reactive limits are not enforced."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from kras.errors import InputError, notify, some
+from kras.files import PathLike
 from kras.grid.network import LOAD_BUS, SLACK_BUS, VOLTAGE_BUS, Network
+from kras.grid.readers import read_network
 
 _TOLERANCE = 1e-14  # of a bus's own admittance, so that branches of nearly zero impedance can converge
 _MAX_STEPS = 30
@@ -27,6 +31,11 @@ class PowerFlow:
     @property
     def voltage(self) -> np.ndarray:
         return self.vm * np.exp(1j * np.radians(self.va))
+
+
+def power_flow(network: PathLike | Mapping[str, Any]) -> PowerFlow:
+    """Solves a MATPOWER or PSS/E file, or a PYPOWER case dictionary."""
+    return solve_flow(read_network(network))
 
 
 def solve_flow(network: Network) -> PowerFlow:

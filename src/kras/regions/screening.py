@@ -26,10 +26,12 @@ class Screening:
     margins: list[float | None]
     reasons: list[str]
 
-    def save(self, path: PathLike) -> None:
+    def rows(self) -> list[tuple]:
         labels = self.labels or range(1, len(self.certified) + 1)
-        rows = zip(labels, self.certified, self.limiting, self.margins, self.reasons, strict=True)
-        write_csv(path, ("condition", "certified", "limiting", "margin", "reason"), rows)
+        return list(zip(labels, self.certified, self.limiting, self.margins, self.reasons, strict=True))
+
+    def save(self, path: PathLike) -> None:
+        write_csv(path, ("condition", "certified", "limiting", "margin", "reason"), self.rows())
 
 
 def screen(certificate: Certificate, conditions: Conditions | PathLike) -> Screening:

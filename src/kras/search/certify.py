@@ -1,35 +1,25 @@
 """From a study and what is wanted, to a rechecked certificate or a reason."""
 
-import contextlib
 import dataclasses
-import functools
-from collections.abc import Iterator
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from kras.certificate.model import Claims
-from kras.errors import InputError, quoted, some, suggest
+from kras.errors import InputError, some
 from kras.files import PathLike
 from kras.regions.sweeps import check_radius
 from kras.search.admm.options import AdmmOptions
 from kras.search.checkpoint import Checkpoint
-from kras.search.filters import Filters, parse_filters, pole_choices
-from kras.search.newton import solve_by_newton
-from kras.search.rounds import Method, Result, Search
-from kras.search.wanted import Hopeless, Wanted, wanted_points
+from kras.search.filters import Filters
+from kras.search.rounds import Result
+from kras.search.searcher import Searcher
+from kras.search.wanted import wanted_points
+from kras.search.widest import widest_load_range
 from kras.system.conditions import Conditions, as_conditions
-from kras.system.equations import equations_of
 from kras.system.loading import Loading, check_scale
 from kras.system.multistart import find_equilibria
 from kras.system.study import Study
-from kras_kernels.kernel import BACKENDS
 
-METHODS = ("auto", "central", "newton", "admm", "admm-plain")
-# Entries of all the X together. The dense Newton system has this many rows.
-_MOST_UNKNOWNS, _MOST_FOR_AUTO_FILTERS, _MOST_FOR_ONE_THREAD = 30_000, 9_000, 1_000
-_MOST_FOR_SECOND_OPINION = 200
-_LARGEST_DENSE_CONE = 60  # for a general solver
 _STRETCHES = (1.5, 1.3, 1.15)
 
 
@@ -47,16 +37,19 @@ def certify(
     admm: AdmmOptions | None = None,
     ray: str | None = None,
     state: PathLike | None = None,
+    widen: bool = False,
 ) -> Result:
     """Finds one certificate for the power flow and for all that is asked besides.
 
     `loads` is a range of load scales, `box` a radius, and `equilibria` adds every stable one that is found.
     `solver` names a CVXPY solver. `ray` is "local" or an address. With a `state` file, a search that was
-    stopped goes on from there.
+    stopped goes on from there. With `widen` and nothing else asked, it finds a wide load range itself.
     """
     claims = _claims(loads, box, conditions)
     with Checkpoint(state) as checkpoint:
         searcher = Searcher(study, method, filters, solver, backend, admm, ray, checkpoint)
+        if widen and loads is None and box is None and conditions is None and not equilibria:
+            return widest_load_range(searcher)
         result = searcher.cover(claims)
         if equilibria and result.certified:
             result = _cover_equilibria(searcher, result, claims)
@@ -73,123 +66,6 @@ def _claims(
             raise InputError(f"the load range {loads[0]:g} to {loads[1]:g} must have its lower end first")
     rows = None if conditions is None else as_conditions(conditions)
     return Claims(loads, None if box is None else check_radius(box), (), rows)
-
-
-class Searcher:
-    """The user's choice of method, applied to one wanted set after another."""
-
-    def __init__(
-        self,
-        study: Study,
-        method: str,
-        filters: Filters,
-        solver: str | None,
-        backend: str,
-        admm: AdmmOptions | None,
-        ray: str | None,
-        checkpoint: Checkpoint,
-    ) -> None:
-        for name, value, known in (("method", method, METHODS), ("backend", backend, BACKENDS)):
-            if value not in known:
-                raise InputError(f"unknown {name} {quoted(value)}; {suggest(value, known)}")
-        if method == "auto" and (ray or admm or solver):
-            method = "admm" if ray or admm else "central"
-        if (ray or admm) and not method.startswith("admm"):
-            raise InputError(
-                f"Ray and the ADMM options are for the methods admm and admm-plain, not for {method}"
-            )
-        if solver and method == "newton":
-            raise InputError("the method newton uses no CVXPY solver; choose central or admm to name one")
-        if not equations_of(study).states:
-            raise InputError(f"{study.name}: no device has states, so there is nothing to certify")
-        self.study, self.method, self.poles, self.solver = study, method, parse_filters(filters), solver
-        self.backend, self.admm, self.ray, self.checkpoint = backend, admm, ray, checkpoint
-
-    def cover(self, claims: Claims) -> Result:
-        """Tries filters, and then another method, before it gives up."""
-        try:
-            wanted = wanted_points(self.study, claims)
-            first, infeasible = self.attempt(wanted, self.poles or ())
-            if first.certified:
-                return first
-            wanted.require_stable(300)
-            tried = []
-            for poles in pole_choices(self.study) if self.poles is None else ():
-                if _unknowns(wanted, poles) <= _MOST_FOR_AUTO_FILTERS:
-                    if (result := self.attempt(wanted, poles)[0]).certified:
-                        return result
-                    tried.append(" and ".join(f"{pole:g}" for pole in poles))
-            size = _unknowns(wanted, self.poles or ())
-            cheap = size <= _MOST_FOR_SECOND_OPINION or (
-                not infeasible and size <= 10 * _MOST_FOR_SECOND_OPINION
-            )
-            if (
-                self.method == "auto"
-                and cheap
-                and (result := self.attempt(wanted, self.poles or (), "central")[0]).certified
-            ):
-                return result
-        except Hopeless as error:
-            return Result(False, str(error), method="none" if self.method == "auto" else self.method)
-        advice = f" Port filters at {', or '.join(tried)} rad/s did not help." if tried else ""
-        advice += " Ask for less." if len(wanted.points) > 1 or claims.box else ""
-        advice += " Port filters may help." if self.poles == () else ""
-        return dataclasses.replace(
-            first, reason=f"{first.reason}.{advice} This does not show that the grid is unstable."
-        )
-
-    def attempt(
-        self, wanted: Wanted, poles: tuple[float, ...], name: str | None = None
-    ) -> tuple[Result, bool]:
-        """Also says whether the solver showed that nothing fits."""
-        size = _unknowns(wanted, poles)
-        if size > _MOST_UNKNOWNS:
-            raise Hopeless(f"the X have {size} entries in all, and the search takes at most {_MOST_UNKNOWNS}")
-        # Threads only slow the small matrices down.
-        threads = threadpool_limits(1 if size < _MOST_FOR_ONE_THREAD else None, "blas")
-        with threads, self._method(name or self.method, wanted, poles) as method:
-            search = Search(wanted, poles, method, self.backend, self.checkpoint)
-            return search.run(), search.infeasible
-
-    def extend(self, result: Result, claims: Claims, wanted: Wanted | None = None) -> Result | None:
-        """One try at more than `result` covers, with its method and filters."""
-        assert result.certificate is not None
-        with contextlib.suppress(Hopeless):
-            wider = self.attempt(
-                wanted or wanted_points(self.study, claims), result.certificate.filters, result.method
-            )[0]
-            return wider if wider.certified else None
-        return None
-
-    @contextlib.contextmanager
-    def _method(self, name: str, wanted: Wanted, poles: tuple[float, ...]) -> Iterator[Method]:
-        if name in ("auto", "newton"):
-            # For the nominal point alone, a large grid is not worth the steps that only add slack.
-            hurried = (
-                len(wanted.points) == 1
-                and not wanted.claims.box
-                and _unknowns(wanted, poles) > _MOST_FOR_ONE_THREAD
-            )
-            yield Method("newton", functools.partial(solve_by_newton, closeness=30.0 if hurried else 0.3))
-            return
-        from kras.search.cones import checked_solver
-
-        solver = checked_solver(self.solver)
-        if name == "central":
-            from kras.search.central import solve_centrally
-
-            sparse = 2 * len(wanted.listed) * (1 + len(poles)) > _LARGEST_DENSE_CONE
-            yield Method(name, lambda problem, slot: solve_centrally(problem, solver), sparse=sparse)
-            return
-        from kras.search.admm.run import Admm
-
-        with Admm(self.admm or AdmmOptions(), name == "admm-plain", solver, self.ray) as admm:
-            yield Method(name, admm.solve, scaled=name == "admm")
-
-
-def _unknowns(wanted: Wanted, poles: tuple[float, ...]) -> int:
-    port = 4 + 4 * len(poles)
-    return len(wanted.listed) * port * (port + 1) // 2
 
 
 def _cover_equilibria(searcher: Searcher, result: Result, claims: Claims) -> Result:

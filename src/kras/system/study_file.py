@@ -15,6 +15,7 @@ from kras.system.study import STUDY_KEYS, Study, build_study
 from kras.tables import Table, check_nesting
 
 _SHIPPED = Path(__file__).parent.parent / "studies"
+_LONG_KEY = re.compile(rf"^[ \t\[]*+(?:[\w\"'-]++[ \t]*+\.[ \t]*+){{{limits.NESTING}}}", re.MULTILINE)
 _DEVICE_HEADER = re.compile(r"\s*\[\[\s*device\s*\]\]")
 
 
@@ -28,7 +29,7 @@ def load_study(source: PathLike | Mapping[str, Any]) -> Study:
     In a dictionary, `network` may also be a PYPOWER case.
     """
     if isinstance(source, Mapping):
-        return _build("study", copy.deepcopy(dict(source)), _Places("the study", ""), Path())
+        return _build("study", copy.deepcopy(dict(source)), Places("the study", ""), Path())
     path = Path(source)
     if str(source) in shipped_studies() and not path.is_file():
         path = _SHIPPED / f"{source}.toml"
@@ -36,23 +37,30 @@ def load_study(source: PathLike | Mapping[str, Any]) -> Study:
         raise InputError(
             f"{source} is a network, not a study. Make a study of it with: kras init {source} -o study.toml"
         )
-    try:
-        text = read_text(path, limits.STUDY_BYTES)
-    except InputError as error:
+    elif not path.suffix and not path.is_file():
         raise InputError(
-            f"{error}{'' if path.suffix else '; the shipped studies are ' + ', '.join(shipped_studies())}"
-        ) from None
+            f"{source}: there is no such file; the shipped studies are {', '.join(shipped_studies())}"
+        )
+    return _build(path.stem, *read_toml(path), path.parent)
+
+
+def read_toml(path: PathLike) -> tuple[dict[str, Any], "Places"]:
+    text = read_text(path, limits.STUDY_BYTES)
+    if too_deep := _LONG_KEY.search(text):  # tomllib takes quadratic time over these
+        line = text.count("\n", 0, too_deep.start()) + 1
+        raise InputError(f"{path}, line {line}: a key is nested more than {limits.NESTING} deep")
     try:
         entries = tomllib.loads(text)
     except RecursionError:
-        raise InputError(f"{source}: brackets are nested more than {limits.NESTING} deep") from None
+        raise InputError(f"{path}: brackets are nested more than {limits.NESTING} deep") from None
     except ValueError as error:
-        raise InputError(f"{source}: it is not valid TOML: {error}") from None
-    return _build(path.stem, entries, _Places(str(source), text), path.parent)
+        hint = " Write a path with / or in 'single quotes'." if "\\" in text and "scape" in str(error) else ""
+        raise InputError(f"{path}: it is not valid TOML: {error}.{hint}") from None
+    check_nesting(entries, str(path))
+    return entries, Places(str(path), text)
 
 
-def _build(name: str, entries: dict[str, Any], places: "_Places", folder: Path) -> Study:
-    check_nesting(entries, places.file)
+def _build(name: str, entries: dict[str, Any], places: "Places", folder: Path) -> Study:
     table = Table(entries, places.top)
     table.allow_only(("network", *STUDY_KEYS))
     source = table.get("network")
@@ -71,7 +79,7 @@ def _build(name: str, entries: dict[str, Any], places: "_Places", folder: Path) 
     return build_study(name, table, network, device_place)
 
 
-class _Places:
+class Places:
     """tomllib keeps no line numbers, so they are looked up when an error needs one."""
 
     def __init__(self, file: str, text: str) -> None:

@@ -1,0 +1,211 @@
+"""Encloses a scalar graph over boxes, with an error of second order in their size.
+
+It assumes IEEE float64 that rounds to nearest, one NumPy operation at a time, and that NumPy's
+elementary functions err by less than 16 units in the last place. XLA plays no part.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kras_kernels.graph import Node, schedule
+from kras_kernels.unroll import UnsupportedPrimitive
+
+_ROUNDING = 2.0**-51  # four times the unit roundoff
+_LIBRARY = 2.0**-46  # of an elementary function's value, or of a slope made from one
+_GROW = 1 + 2.0**-44  # covers the rounding in computing a bound
+_TINY = 1e-150  # more than any underflow loses
+
+
+@dataclass(frozen=True)
+class Form:
+    """For each box: centre + Σ slopes[k]·ξ_k ± error, where ξ_k runs from -1 to 1 along coordinate k."""
+
+    centre: np.ndarray
+    slopes: np.ndarray
+    error: np.ndarray
+
+    @staticmethod
+    def constant(value: Any, error: Any = 0.0) -> "Form":
+        return Form(np.atleast_1d(np.float64(value)), np.zeros((1, 1)), np.atleast_1d(np.float64(error)))
+
+    @functools.cached_property
+    def swing(self) -> np.ndarray:
+        return np.abs(self.slopes).sum(axis=0)
+
+    @functools.cached_property
+    def reach(self) -> np.ndarray:
+        return (self.swing + self.error) * _GROW
+
+    @property
+    def low(self) -> np.ndarray:
+        return np.where(self.reach == 0, self.centre, np.nextafter(self.centre - self.reach, -np.inf))
+
+    @property
+    def high(self) -> np.ndarray:
+        return -(-self).low
+
+    def __neg__(self) -> "Form":
+        return Form(-self.centre, -self.slopes, self.error)
+
+    def __add__(self, other: "Form") -> "Form":
+        centre = self.centre + other.centre
+        error = self.error + other.error + _ROUNDING * (np.abs(centre) + self.swing + other.swing)
+        return Form(centre, self.slopes + other.slopes, error * _GROW + _TINY)
+
+    def __mul__(self, other: "Form") -> "Form":
+        a, b = np.abs(self.centre), np.abs(other.centre)
+        error = a * other.error + b * self.error + self.reach * other.reach
+        error = error + _ROUNDING * (a * (b + other.swing) + b * self.swing)
+        slopes = self.centre * other.slopes + other.centre * self.slopes
+        return Form(self.centre * other.centre, slopes, error * _GROW + _TINY)
+
+
+@dataclass(frozen=True)
+class Truth:
+    """Where neither holds, the box is undecided."""
+
+    true: np.ndarray
+    false: np.ndarray
+
+
+def _smooth(
+    value: Callable[..., Any], slope: Callable[..., Any], bend: Callable[..., Any]
+) -> Callable[[Form], Form]:
+    """Taylor's formula. `bend(low, high)` bounds the second derivative, and is NaN outside the domain."""
+
+    def enclose(x: Form) -> Form:
+        centre, steep = value(x.centre), slope(x.centre)
+        error = np.abs(steep) * x.error + bend(x.low, x.high) * x.reach**2 / 2
+        error = error + _LIBRARY * (np.abs(centre) + np.abs(steep) * x.reach)
+        return Form(centre, steep * x.slopes, error * _GROW + _TINY)
+
+    return enclose
+
+
+def _positive(x: np.ndarray) -> np.ndarray:
+    return np.where(x > 0, x, np.nan)
+
+
+def _one(low: np.ndarray, high: np.ndarray) -> float:
+    return 1.0
+
+
+def _cosh_of_farthest(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.cosh(np.maximum(-low, high))
+
+
+def _root_of_rest(x: np.ndarray) -> np.ndarray:
+    return np.sqrt(_positive((1 - x) * (1 + x)))
+
+
+_reciprocal = _smooth(
+    np.reciprocal, lambda x: -1 / x / x, lambda lo, hi: 2 * _positive(np.maximum(lo, -hi)) ** -3.0
+)
+_sin, _cos = _smooth(np.sin, np.cos, _one), _smooth(np.cos, lambda x: -np.sin(x), _one)
+_exp = _smooth(np.exp, np.exp, lambda lo, hi: np.exp(hi))
+_log = _smooth(np.log, np.reciprocal, lambda lo, hi: _positive(lo) ** -2.0)
+_atan = _smooth(np.arctan, lambda x: 1 / (1 + x * x), _one)
+_asin = _smooth(
+    np.arcsin, lambda x: 1 / _root_of_rest(x), lambda lo, hi: _root_of_rest(np.maximum(-lo, hi)) ** -3.0
+)
+_ZERO, _QUARTER_TURN = Form.constant(0.0), Form.constant(np.pi / 2, _ROUNDING)
+
+
+def _less(a: Form, b: Form) -> Truth:
+    return Truth(a.high < b.low, a.low >= b.high)
+
+
+def _equal(a: Form, b: Form) -> Truth:
+    return Truth((a.low >= b.high) & (a.high <= b.low), (a.high < b.low) | (a.low > b.high))
+
+
+def _not(a: Truth) -> Truth:
+    return Truth(a.false, a.true)
+
+
+def _select(test: Truth, a: Form, b: Form) -> Form:
+    """Where the test is undecided: `a`, with an error that reaches `b`."""
+    apart = np.abs(a.centre - b.centre) + np.abs(a.slopes - b.slopes).sum(axis=0)
+    error = np.where(test.true, a.error, np.where(test.false, b.error, (a.error + b.error + apart) * _GROW))
+    return Form(np.where(test.false, b.centre, a.centre), np.where(test.false, b.slopes, a.slopes), error)
+
+
+def _atan2(y: Form, x: Form) -> Form:
+    from_axis, anywhere = -_atan(x * _reciprocal(y)), Form.constant(0.0, 3.1416)
+    below = _select(_less(y, _ZERO), from_axis + -_QUARTER_TURN, anywhere)
+    left = _select(_surely(_less(_ZERO, y)), from_axis + _QUARTER_TURN, below)
+    return _select(_surely(_less(_ZERO, x)), _atan(y * _reciprocal(x)), left)
+
+
+def _surely(test: Truth) -> Truth:
+    return Truth(test.true, ~test.true)
+
+
+_RULES: dict[str, Callable[..., Any]] = {
+    "add": Form.__add__,
+    "sub": lambda a, b: a + -b,
+    "mul": Form.__mul__,
+    "div": lambda a, b: a * _reciprocal(b),
+    "neg": Form.__neg__,
+    "abs": lambda a: _select(_less(a, _ZERO), -a, a),
+    "min": lambda a, b: _select(_less(a, b), a, b),
+    "max": lambda a, b: _select(_less(a, b), b, a),
+    "select": _select,
+    "lt": _less,
+    "le": lambda a, b: _not(_less(b, a)),
+    "eq": _equal,
+    "ne": lambda a, b: _not(_equal(a, b)),
+    "not": _not,
+    "and": lambda a, b: Truth(a.true & b.true, a.false | b.false),
+    "or": lambda a, b: Truth(a.true | b.true, a.false & b.false),
+    "sin": _sin,
+    "cos": _cos,
+    "tan": lambda a: _sin(a) * _reciprocal(_cos(a)),
+    "sqrt": _smooth(np.sqrt, lambda x: 0.5 / np.sqrt(x), lambda lo, hi: _positive(lo) ** -1.5 / 4),
+    "exp": _exp,
+    "expm1": _smooth(np.expm1, np.exp, lambda lo, hi: np.exp(hi)),
+    "log": _log,
+    "log1p": _smooth(np.log1p, lambda x: 1 / (1 + x), lambda lo, hi: _positive(1 + lo) ** -2.0),
+    "pow": lambda a, b: _exp(b * _log(a)),
+    "tanh": _smooth(np.tanh, lambda x: np.cosh(x) ** -2.0, _one),
+    "sinh": _smooth(np.sinh, np.cosh, _cosh_of_farthest),
+    "cosh": _smooth(np.cosh, np.sinh, _cosh_of_farthest),
+    "asin": _asin,
+    "acos": lambda a: _QUARTER_TURN + -_asin(a),
+    "atan": _atan,
+    "atan2": _atan2,
+    "asinh": _smooth(np.arcsinh, lambda x: 1 / np.hypot(1, x), _one),
+}
+
+
+def require_enclosures(roots: Sequence[Node]) -> None:
+    for node in schedule(roots):
+        if node.op not in (*_RULES, "input", "const"):
+            raise UnsupportedPrimitive(node.op)
+
+
+def coordinates(low: np.ndarray, high: np.ndarray) -> list[Form]:
+    """The forms of the coordinates themselves, over boxes given as rows."""
+    centre = (low + high) / 2
+    radius = np.maximum(high - centre, centre - low) * _GROW
+    return [
+        Form(centre[:, k], axis[:, None] * radius[:, k], np.zeros(1))
+        for k, axis in enumerate(np.eye(low.shape[1]))
+    ]
+
+
+def enclose(roots: Sequence[Node], values: dict[Node, Any]) -> list[Any]:
+    """A Form or a Truth for each root. An enclosure that is not finite says nothing."""
+    with np.errstate(all="ignore"):
+        for node in schedule(roots, values):
+            if node.op != "const":
+                values[node] = _RULES[node.op](*(values[a] for a in node.args))
+            elif node.boolean:
+                values[node] = Truth(np.array([node.value]), np.array([not node.value]))
+            else:
+                values[node] = Form.constant(node.value)
+    return [values[root] for root in roots]

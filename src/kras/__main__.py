@@ -1,0 +1,3 @@
+from kras.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Arguments and printing. The library is imported only once a command runs."""

@@ -1,0 +1,70 @@
+"""The `kras` command."""
+
+import io
+import os
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+import kras
+from kras import progress
+from kras.cli import certificates, grids, regions
+from kras.cli.terminal import ProgressBars, printable, show_warning
+from kras.errors import InputError
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (
+    *(certificates.run, certificates.certify, certificates.check),
+    *(regions.sweep, regions.load_range, regions.plot, regions.screen, regions.prove),
+    *(grids.equilibria, grids.eig, grids.simulate, grids.flow, grids.init, certificates.local),
+):
+    app.command(command.__name__.removeprefix("load_"))(command)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"kras {kras.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False,
+) -> None:
+    """Stability certificates for power systems. Start with: kras run ieee39 -o out
+
+    Exit status: 0 done, 1 not certified or not proved, 2 bad input.
+    """
+
+
+def invoke(arguments: list[str] | None = None) -> int:
+    token = progress.display.set(ProgressBars() if sys.stderr.isatty() else None)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning
+            app(arguments, prog_name="kras")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except InputError as error:
+        print(f"kras: {printable(str(error))}", file=sys.stderr)
+    except MemoryError:
+        print("kras: this input needs more memory than the machine has", file=sys.stderr)
+    finally:
+        progress.display.reset(token)
+    return 2
+
+
+def main() -> None:
+    from kras_kernels.cache import cache_folder
+
+    if folder := cache_folder():  # JAX reads these when it is first imported
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "xla"))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    sys.exit(invoke())

@@ -1,0 +1,79 @@
+"""Results go to standard output; progress and warnings go to standard error."""
+
+import contextlib
+import json
+import math
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import typer
+
+from kras.errors import Notice
+from kras.progress import Advance
+
+_shown: set[str] = set()
+
+
+def printable(text: str) -> str:
+    """Control characters from a user's file are spelled out, so that none reaches the terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    if str(message) not in _shown and "compilation cache" not in str(message):
+        _shown.add(str(message))
+        print(f"{'notice' if category is Notice else 'warning'}: {printable(str(message))}", file=sys.stderr)
+
+
+def finish(as_json: bool, values: dict[str, Any], lines: Iterable[str], *, success: bool = True) -> None:
+    print(json.dumps(_plain(values)) if as_json else "\n".join(map(printable, lines)))
+    if not success:
+        raise typer.Exit(1)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity, so that becomes null."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
+    cells = [[str(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+def point_text(names: Sequence[str], values: Iterable[float]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
+
+
+class ProgressBars:
+    """A bar for each task under way. They leave nothing on the screen."""
+
+    def __init__(self) -> None:
+        self._bars: Any = None
+
+    @contextlib.contextmanager
+    def __call__(self, description: str, total: int | None) -> Iterator[Advance]:
+        from rich import console, progress
+
+        if self._bars is None:
+            text = progress.TextColumn("{task.description}", markup=False)
+            columns = text, progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn()
+            self._bars = progress.Progress(
+                *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
+            )
+        bars = self._bars
+        task = bars.add_task(printable(description), total=total)
+        bars.start()
+        try:
+            yield lambda count: bars.advance(task, count)
+        finally:
+            bars.remove_task(task)
+            if not bars.tasks:
+                bars.stop()

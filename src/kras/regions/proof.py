@@ -1,0 +1,168 @@
+"""Proves that a whole box lies in the regions, by branch and bound."""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from kras import progress
+from kras.certificate.model import PROVED, Certificate, Evidence, box_claim, nonlinear_regions
+from kras.certificate.recheck import box_points, matrix_fault
+from kras.certificate.recheck_local import plain_margins
+from kras.certificate.region import Region
+from kras.errors import InputError, quoted
+from kras.regions.cells import CellTest
+from kras.regions.sweeps import check_radius
+from kras_kernels.unroll import UnsupportedPrimitive
+
+_ENTRIES_AT_ONCE = 1 << 21
+_LARGEST_RADIUS, _SMALLEST_RADIUS = 1.0, 1e-7
+_NARROWEST = 1e-13  # of a coordinate's size
+
+
+@dataclass(frozen=True)
+class Proof:
+    """`outcome` is "proved", "outside" with a `device` and its `point`, "undecided" or "invalid"."""
+
+    outcome: str
+    reason: str
+    box: float | None = None
+    cells: int = 0
+    device: str | None = None
+    point: np.ndarray | None = None
+
+    @property
+    def proved(self) -> bool:
+        return self.outcome == "proved"
+
+
+def as_evidence(proof: Proof) -> list[Evidence]:
+    if not proof.proved or proof.box is None:
+        return []
+    return [Evidence(box_claim(proof.box), PROVED, f"by enclosures over {proof.cells:,} cells")]
+
+
+def prove(certificate: Certificate, box: float | None = None, *, seconds: float = 120.0) -> Proof:
+    """With no `box`, it finds the largest radius that it can prove within `seconds`."""
+    box = None if box is None else check_radius(box)
+    if not seconds > 0:
+        raise InputError(f"the time for a proof must be positive, not {seconds:g}")
+    if fault := matrix_fault(certificate):
+        return Proof("invalid", fault, box)
+    provers = [_Prover(region) for region in certificate.regions]
+    deadline, radius = time.monotonic() + seconds, _sampled_radius(certificate) if box is None else box
+    with threadpool_limits(1, "blas"), progress.task("Proving", len(provers)) as advance:
+        for done, prover in enumerate(provers):
+            while True:
+                # A search for the largest box keeps time for the other subsystems, and for smaller boxes.
+                left = deadline - time.monotonic()
+                share = left if box is not None else left / max(3, (len(provers) - done) / 3)
+                failure = prover.run(radius, time.monotonic() + share)
+                if failure is None:
+                    break
+                if box is not None or radius < _SMALLEST_RADIUS:
+                    return failure
+                radius = _rounded_down(radius * (0.95 if failure.outcome == "outside" and left > 0 else 0.7))
+            advance(1)
+    cells = sum(prover.cells for prover in provers)
+    return Proof(
+        "proved",
+        f"every equilibrium in {box_claim(radius)} is stable, at the study's own loads",
+        radius,
+        cells,
+    )
+
+
+def _sampled_radius(certificate: Certificate) -> float:
+    """A little less than the largest radius at which no corner or sample lies outside."""
+    high = _LARGEST_RADIUS
+    for region in nonlinear_regions(certificate):
+
+        def fits(radius: float, region: Region = region) -> bool:
+            return bool(
+                plain_margins(region, region.subsystem.theta, box_points(region, radius, 32)).clear.all()
+            )
+
+        if not fits(high):
+            low = _SMALLEST_RADIUS
+            while high > 1.005 * low:
+                middle = math.sqrt(low * high)
+                low, high = (middle, high) if fits(middle) else (low, middle)
+            high = low
+    return high if high == _LARGEST_RADIUS else _rounded_down(0.98 * high)
+
+
+def _rounded_down(radius: float) -> float:
+    unit = 10.0 ** (math.floor(math.log10(radius)) - 2)
+    return float(f"{math.floor(radius / unit) * unit:.3g}")
+
+
+class _Prover:
+    def __init__(self, region: Region) -> None:
+        self.region, self.cells = region, 0
+        try:
+            self._test = CellTest(region)
+        except UnsupportedPrimitive as error:
+            raise InputError(
+                f"{quoted(region.name)} uses the JAX primitive '{error.name}', which has no sound enclosure"
+            ) from None
+        corners = 2 ** min(8, len(self._test.relevant))
+        self._batch = int(np.clip(_ENTRIES_AT_ONCE // (corners * (len(region.P) + 2) ** 2), 16, 2048))
+
+    def run(self, radius: float, deadline: float) -> Proof | None:
+        """None when the box is proved. Depth comes first, which bounds the memory and finds narrow faults."""
+        low, high = self.region.subsystem.box(radius)
+        if failure := self._outside(box_points(self.region, radius, 0), radius):
+            return failure
+        scale = np.maximum(1, np.abs(self.region.point))
+        stack = np.array([[low - 1e-15 * (1 + radius) * scale, high + 1e-15 * (1 + radius) * scale]])
+        weights, self.cells = self._weights(stack[0]) / scale, 0
+        while len(stack):
+            stack, cells = stack[: -self._batch], stack[-self._batch :]
+            found = self._test.examine(cells[:, 0], cells[:, 1])
+            self.cells += len(cells)
+            cells, defined = cells[~found.inside], found.defined[~found.inside]
+            if not len(cells):
+                continue
+            suspects = np.clip(found.suspects[~found.inside], low, high)
+            if failure := self._outside(
+                suspects[
+                    np.argsort(-np.isinf(found.remainder[~found.inside]).astype(int), kind="stable")[:128]
+                ],
+                radius,
+            ):
+                return failure
+            widths = cells[:, 1] - cells[:, 0]
+            axes = np.argmax(widths * np.where(defined[:, None], weights, 1 / scale), axis=1)
+            rows = np.arange(len(cells))
+            if time.monotonic() > deadline or np.any(widths[rows, axes] < _NARROWEST * scale[axes]):
+                cause = (
+                    "the time ran out"
+                    if time.monotonic() > deadline
+                    else "its margin comes too close to zero"
+                )
+                reason = f"undecided for {quoted(self.region.name)} after {self.cells:,} cells: {cause}"
+                return Proof("undecided", reason, radius, self.cells, self.region.name)
+            halves = np.repeat(cells, 2, axis=0)
+            halves[2 * rows, 1, axes] = halves[2 * rows + 1, 0, axes] = cells[rows, :, axes].mean(axis=1)
+            stack = np.concatenate([stack, halves])
+        return None
+
+    def _weights(self, box: np.ndarray) -> np.ndarray:
+        """How much a cut across each coordinate helps: by the remainder of a small cell, halved there."""
+        size, half = box.shape[1], (box[1] - box[0]) / 16
+        halves = half * (1 - 0.5 * np.eye(size + 1, size, -1))
+        remainder = self._test.examine(box.mean(axis=0) - halves, box.mean(axis=0) + halves).remainder
+        gains = remainder[0] - remainder[1:] if np.isfinite(remainder).all() else np.ones(size)
+        relevant = np.isin(np.arange(size), self._test.relevant)
+        return relevant * np.maximum(gains, 0.03 * gains.max() + 1e-300)
+
+    def _outside(self, points: np.ndarray, radius: float) -> Proof | None:
+        region = self.region
+        margins = plain_margins(region, region.subsystem.theta, points).values
+        if margins.min() >= 0:
+            return None
+        reason = f"{box_claim(radius)} has a point outside the region of {quoted(region.name)} (margin {margins.min():.3g})"
+        return Proof("outside", reason, radius, self.cells, region.name, points[np.argmin(margins)])

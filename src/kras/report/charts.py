@@ -1,0 +1,129 @@
+"""Charts of load ranges, eigenvalues, simulations and ADMM's progress."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from kras.errors import InputError
+from kras.report.figures import literal, new_figure
+
+if TYPE_CHECKING:
+    from kras.regions.ranges import LoadRange
+    from kras.regions.response import Simulation
+    from kras.search.rounds import Result
+    from kras.system.spectrum import Spectrum
+
+_MOST_BARS, _MOST_LABELS = 60, 14
+
+
+def plot_load_range(ranges: "LoadRange") -> Figure:
+    """A bar for each subsystem, the narrowest at the top."""
+    every = {name: ends or (1.0, 1.0) for name, ends in ranges.subsystems.items()}
+    low, high = ranges.system or (1.0, 1.0)
+    names = sorted(
+        every, key=lambda name: min(low - every[name][0] if low else np.inf, every[name][1] - high)
+    )[:_MOST_BARS]
+    figure = new_figure(6.4, 1.5 + 0.17 * len(names))
+    chart, (starts, stops) = figure.subplots(), np.array([every[name] for name in names]).reshape(-1, 2).T
+    chart.barh(range(len(names)), stops - starts, left=starts, height=0.65, color="#6b9bc3", zorder=2)
+    chart.axvspan(low, high, color="#f2d999", alpha=0.6, label=f"all subsystems: {low:g} to {high:g}")
+    chart.axvline(1, color="black", linewidth=0.8, zorder=3)
+    chart.set_yticks(range(len(names)), [literal(name) for name in names], fontsize=8)
+    chart.set(xlabel="load scale", ylim=(len(names) - 0.3, -0.7))
+    chart.set_title(
+        "Load range" + (f" of the {len(names)} tightest subsystems" if len(names) < len(every) else "")
+    )
+    figure.legend(loc="outside lower center", frameon=False)
+    return figure
+
+
+def plot_eigenvalues(spectrum: "Spectrum") -> Figure:
+    figure, values = new_figure(6.0, 4.2), spectrum.values
+    chart = figure.subplots()
+    for chosen, colour, label in (
+        (values.real < 0, "C0", "decaying"),
+        (values.real >= 0, "C3", "not decaying"),
+    ):
+        if chosen.any():
+            chart.plot(values.real[chosen], values.imag[chosen], "x", color=colour, label=label)
+    chart.axvline(0, color="black", linewidth=0.8)
+    chart.set_xscale("symlog", linthresh=1.0)
+    chart.set(xlabel="real part (1/s; logarithmic beyond 1)", ylabel="imaginary part (rad/s)")
+    chart.set_title(f"Eigenvalues: the largest real part is {spectrum.max_real:.4g}")
+    chart.grid(alpha=0.3)
+    if len(values):
+        chart.legend()
+    return figure
+
+
+def plot_simulation(simulation: "Simulation") -> Figure:
+    time, storage = simulation.time, simulation.storage
+    figure = new_figure(7.5, 5.0 if storage is None else 7.2)
+    charts = figure.subplots(2 if storage is None else 3, sharex=True)
+    colours = {name: f"C{k}" for k, name in enumerate(simulation.points)}
+    voltages = {name: simulation.voltages[simulation.study.subsystem(name).bus] for name in simulation.points}
+    _curves(charts[0], time, voltages, colours, "terminal voltage (p.u.)")
+    _curves(charts[1], time, simulation.frequencies, colours, "frequency deviation (Hz)")
+    if len(colours) <= _MOST_LABELS:
+        charts[0].legend(
+            loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=8, ncols=1 + len(colours) // 8
+        )
+    if storage is not None and simulation.covered is not None:
+        charts[2].semilogy(
+            time, np.where(storage > 1e-18 * storage.max() + 1e-18, storage, np.nan), color="black"
+        )
+        charts[2].set_ylabel("storage function")
+        left = [literal(name) for name, outside in simulation.outside.items() if outside.any()]
+        if not simulation.covered.all():
+            label = (
+                f"outside its region: {', '.join(left[:4])}{', ...' * (len(left) > 4)}"
+                if left
+                else "load not covered"
+            )
+            edges = ~simulation.covered | np.append(False, ~simulation.covered[:-1])
+            charts[2].fill_between(
+                time,
+                0,
+                1,
+                edges,
+                color="C3",
+                alpha=0.2,
+                transform=charts[2].get_xaxis_transform(),
+                label=label,
+            )
+            charts[2].legend(fontsize=8, loc="upper right")
+    charts[-1].set_xlabel("time (s)")
+    return figure
+
+
+def _curves(
+    chart: Axes, time: np.ndarray, curves: Mapping[str, np.ndarray], colours: Mapping[str, str], label: str
+) -> None:
+    for k, (name, values) in enumerate(curves.items()):
+        chart.plot(
+            time, values, "-" if k < 10 else "--", color=colours[name], linewidth=1, label=literal(name)
+        )
+    chart.set_ylabel(label)
+    chart.grid(alpha=0.3)
+
+
+def plot_iterations(result: "Result") -> Figure:
+    """ADMM's residuals, and the smallest t_i."""
+    if not result.history:
+        raise InputError("only the methods admm and admm-plain have iterations to plot")
+    figure, (r, s, t) = new_figure(6.0, 4.6), np.array(result.history).T
+    (upper, lower), steps = figure.subplots(2, sharex=True), np.arange(1, len(r) + 1)
+    upper.semilogy(steps, r, ".-", label="primal, r")
+    upper.semilogy(steps, s, ".-", label="dual, s")
+    upper.set(
+        ylabel="residual", title=f"{result.method}: {'certified' if result.certified else 'not certified'}"
+    )
+    upper.legend()
+    lower.plot(steps, t, ".-", color="black")
+    lower.set(xlabel="iteration", ylabel="smallest $t_i$")
+    lower.ticklabel_format(axis="y", useOffset=False)
+    lower.locator_params(axis="x", integer=True)
+    return figure
