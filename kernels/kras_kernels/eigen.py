@@ -9,8 +9,9 @@ from kras_kernels.graph import Node
 
 Triangle = list[list[Node]]  # row i holds the entries (i, 0) ... (i, i)
 
-TOLERANCE = 2e-14  # of the largest entry
+TOLERANCE = 2e-14  # of the sum of the entries' magnitudes
 MAX_STEPS = 400  # repeated eigenvalues converge only linearly; simple ones need about four steps
+_SHRINK = (2.0**-8, 2.0**-4)
 _RESCALE_EVERY = 8  # rows of the determinant recurrence that cannot underflow
 
 
@@ -104,7 +105,7 @@ def _lower_bound(diagonal: list[Node], squares: list[Node], offdiagonal: list[No
     bound = functools.reduce(lambda a, b: (a < b).select(a, b), discs) - TOLERANCE
     if len(diagonal) > _RESCALE_EVERY * 2:
         return bound
-    for factor in SHRINK:
+    for factor in _SHRINK:
         trial = bound * factor
         before, minor, below = zero + 1.0, diagonal[0] - trial, bound < 0
         for entry, square in zip(diagonal[1:], squares, strict=True):
@@ -112,9 +113,6 @@ def _lower_bound(diagonal: list[Node], squares: list[Node], offdiagonal: list[No
             before, minor = minor, (entry - trial) * minor - square * before
         bound = (below & (minor > 0)).select(trial, bound)
     return bound
-
-
-SHRINK = (2.0**-8, 2.0**-4, 2.0**-2)
 
 
 def _laguerre_step(diagonal: list[Node], squares: list[Node], x: Node) -> tuple[Node, Node]:

@@ -153,6 +153,8 @@ class Graph:
                 return if_true if test.value else if_false
             if if_true.boolean:
                 return (test & if_true) | (~test & if_false)
+        if op in ("sin", "cos") and args[0].op == "neg":  # one polynomial then serves both signs
+            return -self.apply(op, -args[0]) if op == "sin" else self.apply(op, -args[0])
         if op in ("and", "or"):
             for a, b in (args, args[::-1]):
                 if a.op == "const":

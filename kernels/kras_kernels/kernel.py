@@ -66,6 +66,7 @@ def sweep(
     samples: range,
     keep: int = 1,
     advance: Callable[[int], None] = lambda count: None,
+    threads: int | None = None,
 ) -> Tally:
     """Counts the numbered `samples` that are inside and keeps the `keep` lowest, in constant memory."""
     scan = backend.scanner(parameters, sampler, keep)
@@ -96,8 +97,9 @@ def sweep(
                 position = samples.stop  # an error or Ctrl-C stops the other threads too
 
     next_chunk()
-    with ThreadPoolExecutor(backend.threads) as pool:
-        helpers = [pool.submit(work) for _ in range(backend.threads - 1)]
+    threads = threads or backend.threads
+    with ThreadPoolExecutor(threads) as pool:
+        helpers = [pool.submit(work) for _ in range(threads - 1)]
         work()
     for helper in helpers:
         helper.result()

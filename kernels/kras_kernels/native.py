@@ -14,9 +14,7 @@ from kras_kernels.tally import Scan, Tally
 
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
 _ROWS_PER_TASK = 1 << 16
-# Registers that each kernel works on at once: independent chains hide the latency of divisions.
-INTERLEAVE = {"contains": 2, "margin": 2, "sweep": 2}
-_LARGEST_INTERLEAVED = 8  # larger matrices have enough independent work of their own
+_LARGEST_SMALL = 8  # rows of the matrix
 
 
 class _Compiled:
@@ -38,7 +36,7 @@ class NativeBackend:
         self._program = program
         self._register_width = register_width or machine.register_width()
         self.threads = machine.usable_cores()
-        self.chunk = 1 << 21 if len(program.matrix) <= _LARGEST_INTERLEAVED else 1 << 18
+        self.chunk = 1 << 21 if len(program.matrix) <= _LARGEST_SMALL else 1 << 18
 
     def margin(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
         return self._over_rows(self._margin, parameters, points, np.empty(len(points)))
@@ -74,18 +72,20 @@ class NativeBackend:
 
     @functools.cached_property
     def _margin(self) -> _Compiled:
-        return self._compile("margin", loops.margin_kernel, _POINTER, _POINTER)
+        return self._compile(loops.margin_kernel, _POINTER, _POINTER)
 
     @functools.cached_property
     def _contains(self) -> _Compiled:
-        return self._compile("contains", loops.contains_kernel, _POINTER, _POINTER)
+        return self._compile(loops.contains_kernel, _POINTER, _POINTER)
 
     @functools.cached_property
     def _sweep(self) -> _Compiled:
-        return self._compile("sweep", loops.sweep_kernel, _POINTER, _POINTER, _POINTER, ctypes.c_uint64)
+        return self._compile(loops.sweep_kernel, _POINTER, _POINTER, _POINTER, ctypes.c_uint64)
 
-    def _compile(self, kind: str, write: Callable[[Program, int], loops.Source], *types: type) -> _Compiled:
-        interleave = INTERLEAVE[kind] if len(self._program.matrix) <= _LARGEST_INTERLEAVED else 1
+    def _compile(self, write: Callable[[Program, int], loops.Source], *types: type) -> _Compiled:
+        # Work on several registers at once hides the latency of divisions, until it spills too much.
+        size = len(self._program.matrix)
+        interleave = 4 if size <= 4 else 2 if size <= _LARGEST_SMALL else 1
         source = write(self._program, self._register_width * interleave)
         return _Compiled(self._program, source, *types, _COUNT, _COUNT)
 

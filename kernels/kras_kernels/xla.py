@@ -20,6 +20,7 @@ from kras_kernels.tally import Scan, Tally
 # Measured to be several times as fast as the defaults on CPUs.
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_use_fusion_emitters": False}
 _BLOCKS_PER_SCAN = 128
+LARGEST_UNROLLED = 10  # rows; XLA would take minutes to compile a larger matrix unrolled
 
 
 class XlaBackend:
@@ -31,7 +32,8 @@ class XlaBackend:
         self._source, self._unrolled = source, program is not None
         self._program = program or _matrix_as_input(source)
         on_cpu = jax.default_backend() == "cpu"
-        self.block = 1 << 14 if on_cpu else 1 << 20
+        self._large = len(self._program.matrix) > LARGEST_UNROLLED
+        self.block = (1 << 14 if on_cpu else 1 << 20) >> (4 * self._large)
         self.chunk = self.block * _BLOCKS_PER_SCAN
         jit = functools.partial(jax.jit, compiler_options=accepted(**_CPU_OPTIONS) if on_cpu else None)
         self._margin = jit(lambda parameters, points: self._margins(self._inputs(parameters, points.T)))
@@ -68,7 +70,10 @@ class XlaBackend:
                 return -negated, jnp.concatenate([numbers, indices])[order]
 
             record = jnp.minimum(bar, lowest[-1])
-            beaten = jnp.any(wanted & ~self._above(values, record)) & (record > -jnp.inf)
+            clear = self._above(
+                values, jnp.where(record < jnp.inf, record - 1e-13 * abs(record), record)
+            )  # ties
+            beaten = jnp.any(wanted & ~clear) & (record > -jnp.inf)
             inside += jnp.sum(wanted & self._above(values))
             return inside, *jax.lax.cond(beaten, rank, lambda: (lowest, numbers))
 
@@ -79,19 +84,38 @@ class XlaBackend:
     def _per_point(function: Callable[..., Any], parameters: np.ndarray) -> Callable[[Any], Any]:
         return lambda points: np.broadcast_to(function(parameters, points), len(points))
 
-    def _inputs(self, parameters: Any, columns: Any) -> dict[Node, Any]:
+    def _inputs(self, parameters: Any, columns: Any) -> dict[Any, Any]:
         program = self._program
+        if self._large:
+            matrices, guards = jax.vmap(self._source.function, (None, 1))(
+                parameters, jnp.stack(list(columns))
+            )
+            return {"matrices": matrices, "guards": guards}
         if self._unrolled:
             return dict(zip([*program.parameters, *program.point], [*parameters, *columns], strict=True))
         matrix, guards = jax.vmap(self._source.function, (None, 1), -1)(parameters, jnp.stack(list(columns)))
         entries = {node: matrix[i, j] for i, row in enumerate(program.matrix) for j, node in enumerate(row)}
         return entries | dict(zip(program.guards, guards, strict=True))
 
+    def _stacked(self, values: dict[Any, Any]) -> tuple[Any, Any]:
+        matrices, guards = values["matrices"], values["guards"]
+        valid = jnp.all(jnp.isfinite(matrices), axis=(1, 2)) & jnp.all(guards > 0, axis=1)
+        return jnp.where(valid[:, None, None], matrices, 0.0), valid
+
     def _above(self, values: dict[Node, Any], shift: Any = ZERO_SHIFT) -> Any:
+        if self._large:
+            matrices, valid = self._stacked(values)
+            factors = jnp.linalg.cholesky(
+                matrices - shift * jnp.eye(matrices.shape[-1]), symmetrize_input=False
+            )
+            return valid & jnp.all(jnp.diagonal(factors, 0, 1, 2) > 0, axis=1)
         node = self._program.graph.input("shift", varying=True)
         return evaluate([self._program.above(node)], values | {node: shift}, jnp)[0]
 
     def _margins(self, values: dict[Node, Any]) -> Any:
+        if self._large:
+            matrices, valid = self._stacked(values)
+            return jnp.where(valid, jnp.linalg.eigvalsh(matrices, symmetrize_input=False)[:, 0], -jnp.inf)
         iteration = self._program.iteration
         start, *_ = evaluate([iteration.start, *iteration.invariants], values, jnp)
 

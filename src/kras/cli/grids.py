@@ -77,6 +77,7 @@ def eig(
         save_figure(kras.plot_eigenvalues(spectrum), output)
     others = spectrum.other_values
     slowest = max(others.real, default=-math.inf)
+    verdict = "stable" if slowest < 0 else "unstable" if slowest else "not decaying"
     rows = [
         (
             f"{value.real:.6g}",
@@ -91,9 +92,7 @@ def eig(
         lines.append(
             "Nothing fixes the angle, so one more eigenvalue is zero: all angles can turn together. Apart from it:"
         )
-    lines.append(
-        f"{len(spectrum.values)} states, largest real part {slowest:.6g}: {'stable' if slowest < 0 else 'unstable'}."
-    )
+    lines.append(f"{len(spectrum.values)} states, largest real part {slowest:.6g}: {verdict}.")
     values = {
         "states": len(spectrum.values),
         "max_real": spectrum.max_real,

@@ -114,6 +114,9 @@ class _Definition:
     at_rest: Callable[..., Any] | None
     limits: Function | None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "imbalance"}
+
     def build(self, table: Table, base: Base) -> Device:
         table.allow_only(self.defaults)
         given = [

@@ -14,7 +14,8 @@ from kras.errors import InputError, quoted
 from kras.report.figures import axis_label, literal, new_figure
 
 _PIXELS, _RAYS = 420, 720
-_FARTHEST = 3.0  # times max(1, |z0|); many regions have no end in some direction
+# Many regions have no end in some direction. A plot reaches this many times max(1, |z0|).
+_FARTHEST, _FARTHEST_VOLTAGE = 3.0, 0.5
 _MARKERS = "sD^vP<>"
 Plane = Callable[[np.ndarray], np.ndarray]  # from pairs of coordinates to whole points
 
@@ -45,7 +46,10 @@ def plot_region(
         return points
 
     shown = np.vstack(
-        [_outline(region, plane, centre[pair], backend), *(points[:, pair] for points in marked.values())]
+        [
+            _outline(region, plane, centre[pair], pair, backend),
+            *(points[:, pair] for points in marked.values()),
+        ]
     )
     padding = 0.12 * np.ptp(shown, axis=0) + 1e-9
     x, y = np.linspace(shown.min(axis=0) - padding, shown.max(axis=0) + padding, _PIXELS).T
@@ -67,14 +71,15 @@ def plot_region(
     return figure
 
 
-def _outline(region: Region, plane: Plane, centre: np.ndarray, backend: str) -> np.ndarray:
+def _outline(region: Region, plane: Plane, centre: np.ndarray, pair: list[int], backend: str) -> np.ndarray:
     """Where rays from the centre first leave the region."""
-    scale, turns = np.maximum(1, np.abs(centre)), np.linspace(0, 2 * np.pi, _RAYS, endpoint=False)
+    voltages = [region.coordinates[k] in ("VD", "VQ", "V") for k in pair]
+    scale = np.maximum(1, np.abs(centre)) * np.where(voltages, _FARTHEST_VOLTAGE, _FARTHEST)
+    turns, lengths = np.linspace(0, 2 * np.pi, _RAYS, endpoint=False), np.geomspace(1e-6, 1, 200)
     directions = np.column_stack([np.cos(turns), np.sin(turns)]) * scale
-    lengths = np.geomspace(1e-6, _FARTHEST, 200)
     inside = region.margin(plane(centre + lengths[:, None, None] * directions), backend) >= 0
     reach = lengths[np.minimum(np.cumprod(inside, axis=0).sum(axis=0), len(lengths) - 1)]
-    if not inside[0].any() or inside.all():
+    if not inside[0].any():
         return centre + 0.3 * directions
     return centre + np.minimum(reach, 15 * np.median(reach))[:, None] * directions
 

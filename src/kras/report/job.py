@@ -23,7 +23,7 @@ from kras.search.rounds import Result
 from kras.system.study import Study
 
 _SAMPLES, _SWEPT_RADIUS = 1_000_000, 0.05
-_PROOF_SECONDS = 8.0
+_PROOF_SECONDS = 6.0
 _MOST_PLOTS = 16
 
 
@@ -44,7 +44,7 @@ def run(study: Study, folder: PathLike, *, backend: str = "auto", **options: Any
     result = certify(study, backend=backend, widen=True, **options)
     if (certificate := result.certificate) is None:
         return Run(result)
-    ranges, radius = load_range(certificate), certificate.claims.box or _SWEPT_RADIUS
+    ranges, radius = load_range(certificate), options.get("box") or _SWEPT_RADIUS
     sweeps = sample_box(certificate, radius, _SAMPLES, backend)[0]
     if proof := _best_proof(certificate):
         certificate = with_evidence(certificate, *as_evidence(proof))
@@ -75,17 +75,16 @@ def run(study: Study, folder: PathLike, *, backend: str = "auto", **options: Any
 
 
 def _best_proof(certificate: Certificate) -> Proof | None:
-    """The box that was asked for, or else the largest that a few seconds can prove."""
+    """The largest box that a few seconds can prove, or the one asked for where that falls just short."""
     try:
-        if (
-            certificate.claims.box
-            and (proof := prove(certificate, certificate.claims.box, seconds=_PROOF_SECONDS)).proved
-        ):
-            return proof
-        return prove(certificate, seconds=_PROOF_SECONDS) if nonlinear_regions(certificate) else None
+        best = prove(certificate, seconds=_PROOF_SECONDS) if nonlinear_regions(certificate) else None
+        if best and (claimed := certificate.claims.box) and not (best.proved and (best.box or 0) >= claimed):
+            whole = prove(certificate, claimed, seconds=_PROOF_SECONDS / 2)
+            return whole if whole.proved else best
     except InputError as error:
         notify(f"nothing was proved: {error}")
         return None
+    return best
 
 
 def _to_plot(certificate: Certificate, sweeps: list[Sweep]) -> list[Region]:

@@ -1,5 +1,6 @@
 """From a study and what is wanted, to a rechecked certificate or a reason."""
 
+import contextlib
 import dataclasses
 
 import numpy as np
@@ -46,8 +47,12 @@ def certify(
     stopped goes on from there. With `widen` and nothing else asked, it finds a wide load range itself.
     """
     claims = _claims(loads, box, conditions)
-    with Checkpoint(state) as checkpoint:
+    with Checkpoint(state) as checkpoint, contextlib.ExitStack() as stack:
         searcher = Searcher(study, method, filters, solver, backend, admm, ray, checkpoint)
+        if ray:
+            from kras.cluster import connected
+
+            searcher.ray = stack.enter_context(connected(ray))
         if widen and loads is None and box is None and conditions is None and not equilibria:
             return widest_load_range(searcher)
         result = searcher.cover(claims)

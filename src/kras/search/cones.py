@@ -9,7 +9,10 @@ import numpy as np
 from kras.errors import InputError, quoted, suggest
 from kras.search.problem import symmetric_basis
 
-_SETTINGS: dict[str, dict[str, Any]] = {"SCS": {"eps": 1e-7, "max_iters": 50_000}}
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "CLARABEL": {"accept_unknown": True},
+    "SCS": {"eps": 1e-7, "max_iters": 50_000},
+}
 
 
 def checked_solver(name: str | None) -> str:

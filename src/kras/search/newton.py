@@ -68,6 +68,14 @@ class _Group:
     def flat(self) -> list[np.ndarray]:
         return [family.reshape(*family.shape[:3], -1) for family in self.families]
 
+    def triangular_factor(self) -> np.ndarray:
+        """R, where Rᵀ R is each member's Hessian."""
+        try:
+            return np.linalg.cholesky(sum((flat @ flat.mT).sum(axis=1) for flat in self.flat())).mT
+        except np.linalg.LinAlgError:  # forming the products lost too many digits; QR is slower
+            tall = [flat.mT.reshape(len(flat), -1, flat.shape[2]) for flat in self.flat()]
+            return np.linalg.qr(np.concatenate(tall, axis=1), mode="r")
+
 
 class _Program:
     def __init__(self, problem: Problem) -> None:
@@ -139,11 +147,7 @@ class _Program:
     def factorise(self) -> Callable[[np.ndarray], np.ndarray]:
         reduced, eliminated = np.empty((self.shape[0], self.shape[1] + 1, self.shape[1] + 1)), []
         for group in self.groups:
-            tall = np.concatenate(
-                [flat.mT.reshape(len(flat), -1, flat.shape[2]) for flat in group.flat()], axis=1
-            )
-            # QR keeps what is left for X positive definite, where forming the products first would not.
-            R, n = np.linalg.qr(tall, mode="r"), group.own
+            R, n = group.triangular_factor(), group.own
             inverse = np.linalg.inv(R[:, :n, :n])
             reduced[group.members] = R[:, n:, n:].mT @ R[:, n:, n:]
             eliminated.append((inverse, inverse @ R[:, :n, n:]))

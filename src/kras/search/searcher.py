@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -54,7 +55,8 @@ class Searcher:
         if not equations_of(study).states:
             raise InputError(f"{study.name}: no device has states, so there is nothing to certify")
         self.study, self.method, self.poles, self.solver = study, method, parse_filters(filters), solver
-        self.backend, self.admm, self.ray, self.checkpoint = backend, admm, ray, checkpoint
+        self.backend, self.admm, self.checkpoint = backend, admm, checkpoint
+        self.ray: Any = None  # the connected module, while there is one
 
     def cover(self, claims: Claims) -> Result:
         """Tries filters, and then another method, before it gives up."""

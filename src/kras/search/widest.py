@@ -13,7 +13,8 @@ from kras.system.study import Study
 
 _LOWEST, _HIGHEST = 0.0, 2.0
 _MOST_UNKNOWNS = 5000  # of all the X, with the loads kept
-_TRIES = 6
+_TRIES = 5
+_ROOM = (0.01, 0.002)
 
 
 def widest_load_range(searcher: Searcher) -> Result:
@@ -37,7 +38,15 @@ def widest_load_range(searcher: Searcher) -> Result:
             wider = searcher.extend(best, Claims(loads=loads))
             best, fits, fails = (wider, share, fails) if wider else (best, fits, share)
             advance(1)
-    return best
+    return _with_room(searcher, best)
+
+
+def _with_room(searcher: Searcher, result: Result) -> Result:
+    """A range alone leaves the operating point close to some region's edge. Spare slack buys it a box."""
+    assert result.certificate is not None
+    loads = result.certificate.claims.loads
+    roomier = (searcher.extend(result, Claims(loads, radius)) for radius in _ROOM)
+    return next(filter(None, roomier), result)
 
 
 def stable_until(study: Study, limit: float, step: float = 0.05) -> float:

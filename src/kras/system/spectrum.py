@@ -59,6 +59,8 @@ def spectrum_at(study: Study, point: Points) -> Spectrum:
         ) from None
     loose = len(loose_islands(study, point))
     values[np.argsort(np.abs(values))[:loose]] = 0
+    # With no damping or governor either, the zero is double, and rounding splits it by this much.
+    values[np.abs(values) < 1e-6 * bool(loose)] = 0
     return Spectrum(values[np.lexsort((-values.imag, -values.real))], loose)
 
 

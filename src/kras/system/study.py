@@ -37,6 +37,9 @@ class Subsystem:
     def _split(self) -> tuple[Kind, np.ndarray]:
         return split(self.device)
 
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Subsystem, (self.name, self.bus, self.device, self.point)  # compiled functions stay behind
+
     @property
     def kind(self) -> Kind:
         return self._split[0]

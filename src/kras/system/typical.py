@@ -28,15 +28,15 @@ def typical_devices(network: Network, flow: PowerFlow, mix: str) -> list[dict[st
 
 
 def _machine(bus: int, size: float, base_mva: float) -> dict[str, Any]:
-    # D stands for the damper windings and the governor, which this model lacks.
+    # This model has no dampers, governor or voltage regulator. The high D and the low xd stand for them.
     values = {
         "mva": _rounded(size * base_mva),
         "H": 4.0,
         "D": 0.1,
         "Td0": 6.0,
-        "xd": 1.0,
+        "xd": 0.6,
         "xd1": 0.25,
-        "xq": 0.65,
+        "xq": 0.55,
     }
     return {"name": f"SG{bus}", "bus": bus, "model": "sg", **values}
 

@@ -7,7 +7,7 @@ from kras.search.admm.options import AdmmOptions
 from kras.search.admm.weights import passing_weights
 from kras.search.coupling import Coupling, nearest_inside
 
-BARRIER = 1e-3
+_BARRIER = 1e-2
 _FIRST_BARRIER, _NO_BARRIER = 0.1, 1e-9
 
 
@@ -17,7 +17,7 @@ class Coordinator:
     def __init__(self, coupling: Coupling, options: AdmmOptions, *, exact: bool) -> None:
         self._coupling, self._options, self._exact = coupling, options, exact
         self.Z = np.zeros((coupling.count, coupling.port, coupling.port))
-        self.Y, self.rho = np.zeros_like(self.Z), options.rho
+        self.Y, self.rho = np.zeros_like(self.Z), options.rho or (1.0 if exact else 0.1)
 
     def requests(self) -> list[Request]:
         return [Request(Z, Y, self.rho) for Z, Y in zip(self.Z, self.Y, strict=True)]
@@ -45,9 +45,9 @@ class Coordinator:
 
     def _project(self, target: np.ndarray) -> np.ndarray:
         if not self._exact and self.Z.any():
-            return nearest_inside(self._coupling, target, self.Z, BARRIER / self.rho)
+            return nearest_inside(self._coupling, target, self.Z, _BARRIER / self.rho)
         size = float(np.mean(target**2)) * self._coupling.port + 1e-12
-        last = _NO_BARRIER * size if self._exact else BARRIER / self.rho
+        last = _NO_BARRIER * size if self._exact else _BARRIER / self.rho
         weight = max(_FIRST_BARRIER * size, last)
         Z = self.Z - np.sqrt(weight) * np.eye(self._coupling.port)  # a step in from the cone's edge
         while True:

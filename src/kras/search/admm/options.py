@@ -12,7 +12,7 @@ class AdmmOptions:
 
     p_check: bool = True
     max_iterations: int = 1000
-    rho: float = 1.0  # the first penalty
+    rho: float | None = None  # the first penalty: 0.1 for admm, 1 for admm-plain
     epsilon: float = 1e-4  # the slack that counts as passing
     tolerance: float = 0.0042  # for both residuals
     mu: float = 10.0  # the ratio of the residuals at which the penalty changes
@@ -21,7 +21,7 @@ class AdmmOptions:
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self)[1:]:
-            if not 0 < getattr(self, field.name) < 1e12:
+            if (value := getattr(self, field.name)) is not None and not 0 < value < 1e12:
                 raise InputError(f"the ADMM option {field.name} must be a positive number")
         if min(self.mu, self.tau) < 1 or self.t_max <= self.epsilon:
             raise InputError("the ADMM options mu and tau must be at least 1, and t_max must exceed epsilon")

@@ -5,7 +5,9 @@ import numpy as np
 
 from kras.search.admm.messages import Acceptance, Offer, Request
 from kras.search.cones import as_matrix, combination, solved
-from kras.search.problem import LARGEST_P, P_FLOOR, LocalProblem, symmetric_basis, to_matrices, to_vectors
+from kras.search.problem import P_FLOOR, LocalProblem, symmetric_basis, to_matrices, to_vectors
+
+_PULL_ON_P = 1e-8  # P costs nothing otherwise, and solvers fail on an unbounded set of optima
 
 
 class Owner:
@@ -24,10 +26,12 @@ class Owner:
             for matrices in coefficients
         ]
         if self._states:
-            P, identity = as_matrix(self._unknowns[: self._own], self._states), np.eye(self._states)
-            cones += [P >> P_FLOOR * t_max * identity, P / LARGEST_P << 100 * identity]
+            cones.append(
+                as_matrix(self._unknowns[: self._own], self._states) >> P_FLOOR * t_max * np.eye(self._states)
+            )
         # The augmented Lagrangian divided by ρ, without its constant.
         cost = cp.sum_squares(X) / 2 - self._target @ X - self._price * self._t
+        cost += _PULL_ON_P * cp.sum_squares(self._unknowns)
         self._problem = cp.Problem(cp.Minimize(cost), [*cones, self._t <= t_max])
 
     def offer(self, request: Request) -> Offer:

@@ -1,7 +1,7 @@
 """Carries the messages between the coordinator and the owners, and assembles the result."""
 
 import contextlib
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -24,9 +24,9 @@ class OwnerGroup(Protocol):
 
 
 class Admm(contextlib.ExitStack):
-    """A solve with more scenarios goes on from the Z, Y and ρ of the one before it."""
+    """A solve with more scenarios goes on from the Z, Y and ρ of the one before it. `ray` may be None."""
 
-    def __init__(self, options: AdmmOptions, plain: bool, solver: str, ray: str | None) -> None:
+    def __init__(self, options: AdmmOptions, plain: bool, solver: str, ray: Any) -> None:
         super().__init__()
         self._options, self._plain, self._solver, self._ray = options, plain, solver, ray
         self._coordinator: Coordinator | None = None
@@ -89,6 +89,4 @@ class Admm(contextlib.ExitStack):
             return Owners(problem.locals, self._options.t_max, self._solver)
         from kras.search.admm.actors import RemoteOwners
 
-        return self.enter_context(
-            contextlib.closing(RemoteOwners(self._ray, problem.locals, self._options.t_max, self._solver))
-        )
+        return self.enter_context(RemoteOwners(self._ray, problem.locals, self._options.t_max, self._solver))

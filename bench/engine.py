@@ -1,0 +1,145 @@
+"""The sweep engine on every model: million points a second, and each backend's ratio to `reference`.
+
+Usage: python bench/engine.py [MODEL ...]
+"""
+
+import ctypes
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from common import ROOT, best_seconds, target
+
+import kras
+from kras.certificate.inequality import rates_and_port, surplus
+from kras.certificate.region import kernel_for
+
+os.environ["KRAS_CACHE"] = ""  # so that compile times are real
+RADIUS = 0.02
+MACHINE = dict(
+    Td0=8, Td02=0.03, Tq02=0.05, H=6.5, D=2, xd=1.8, xq=1.7, xd1=0.3, xd2=0.25, xl=0.2, S10=0.04, S12=0.2
+)
+EXCITER = dict(TR=0.02, KA=20, TA=0.02, TB=1, TC=0.8, VRMAX=5, VRMIN=-5, KE=1, TE=0.8, KF=0.07, TF=1.2)
+UNIT = {
+    "model": "unit",
+    "machine": {"model": "GENROU", "Tq0": 0.4, "xq1": 0.55, **MACHINE},
+    "exciter": {"model": "EXDC2", **EXCITER},
+    "governor": {"model": "TGOV1", "R": 0.05, "T1": 0.5, "VMAX": 1.2, "VMIN": 0, "T2": 2, "T3": 7},
+}
+
+
+def regions():
+    grid = kras.certify(kras.load_study("ieee39"), box=RADIUS / 2).certificate
+    for name in ("SG3", "PLL1", "VSG1", "CD1", "QD1"):
+        yield grid.region(name).subsystem.device.model, lambda name=name: grid.region(name)
+
+    def alone(device, filters="none"):
+        study = kras.device_study(device, power=0.7 + 0.2j, frequency=60)
+        return kras.certify(study, box=RADIUS / 20, filters=filters).certificate.regions[0]
+
+    def static(name, **loads):
+        entries = {**grid.study.entries, "network": ROOT / "src/kras/studies/ieee39.m", **loads}
+        if name == "source":
+            entries["device"] = [*entries["device"], {"name": name, "bus": 2, "model": "source"}]
+        return kras.given_certificate(
+            kras.load_study(entries), {name: {"X": np.eye(4) + np.eye(4, k=2)}}
+        ).region(name)
+
+    yield "unit", lambda: alone(UNIT)
+    yield "unit, 2 filters", lambda: alone(UNIT, "1,8")
+    yield (
+        "linear",
+        lambda: alone(
+            {"model": "linear", "A": [[-1, 0], [0, -2]], "B": np.eye(2), "C": np.eye(2), "D": np.eye(2)}
+        ),
+    )
+    yield "zip", lambda: static("load 8", loads={"zip": [0.4, 0.3, 0.3]})
+    yield "source", lambda: static("source")
+    yield "node", lambda: static("node 5")
+
+
+def rate(work, count):
+    """Million points a second, for a call that takes the number of points."""
+    work(count)
+    return count / best_seconds(lambda: work(count)) / 1e6
+
+
+def measure(label, region):
+    size = len(region.P) + 2
+    count = 4_000_000 if size < 10 else 400_000
+    points = np.random.default_rng(0).uniform(*region.subsystem.box(RADIUS), (count, len(region.point)))
+    base = rate(lambda n: region.margin(points[:n], "reference"), 16384 * (8 if size < 10 else 2))
+    ratios = {}
+    for backend in ("native", "xla"):
+        kernel_for.cache_clear()
+        began = time.perf_counter()
+        region.contains(points[:4096], backend)
+        compiled = time.perf_counter() - began
+        few = count if backend == "native" else (1 << 19 if size < 10 else 1 << 13)
+        works = {
+            "inside": (lambda n, backend=backend: region.contains(points[:n], backend), few),
+            "margin": (lambda n, backend=backend: region.margin(points[:n], backend), few),
+            "sweep": (lambda n, backend=backend: kras.sweep(region, n, RADIUS, backend=backend), 16 * few),
+        }
+        rates = {name: rate(*work) for name, work in works.items()}
+        ratios |= {(backend, name): value / base for name, value in rates.items()}
+        cells = "".join(f"{value:9.1f} {value / base:6.0f}x" for value in rates.values())
+        print(f"{label:16}{size:4} {base:9.3f}  {backend:7}{compiled:6.1f} s{cells}", flush=True)
+    return ratios, points, base
+
+
+def other_baselines(region, points, ratios, base):
+    jacobians = region.subsystem.kind.linearise(region.subsystem.theta, points[:200_000]).jacobians
+    matrices = surplus(*rates_and_port(jacobians, ()), region.P, region.X, region.epsilon)
+    numpy_rate = rate(lambda n: np.linalg.eigvalsh(matrices[:n]), len(matrices))
+    lines = [
+        f"NumPy's batched eigvalsh, on ready matrices of sg: {numpy_rate:.2f} M/s, {numpy_rate / base:.1f}x"
+    ]
+    if not shutil.which("gcc"):
+        return [*lines, "There is no gcc, so the C loop was skipped."], None
+    with tempfile.TemporaryDirectory() as folder:
+        library, flags = Path(folder) / "sg.so", "-O3 -march=native -ffast-math -fopenmp -fPIC -c"
+        subprocess.run(["gcc", *flags.split(), ROOT / "bench/sg.c", "-o", f"{library}.o"], check=True)
+        subprocess.run(["gcc", "-shared", "-fopenmp", f"{library}.o", "-o", library, "-lm"], check=True)
+        loop, inside = ctypes.CDLL(str(library)).contains, np.empty(len(points), bool)
+    loop.argtypes = [*[ctypes.c_void_p] * 3, ctypes.c_double, *[ctypes.c_void_p] * 2, ctypes.c_long]
+    model = [array.ctypes.data for array in (region.subsystem.theta, region.P, region.X)]
+    c_rate = rate(
+        lambda n: loop(*model, region.epsilon, points.ctypes.data, inside.ctypes.data, n), len(points)
+    )
+    assert np.mean(inside != region.contains(points)) < 1e-6
+    return [*lines, f"The C loop for sg, on all cores: {c_rate:.1f} M/s, {c_rate / base:.0f}x"], ratios[
+        "native", "inside"
+    ] * base / c_rate
+
+
+def main():
+    print(f"{'model':16}size reference  backend compile{'inside':>17}{'margin':>17}{'sweep':>17}")
+    found, notes, against_c = {}, [], None
+    for label, make in regions():
+        if label in sys.argv[1:] or len(sys.argv) == 1:
+            found[label], points, base = measure(label, region := make())
+            if label == "sg":
+                notes, against_c = other_baselines(region, points, found[label], base)
+    print(*notes, sep="\n")
+    if "sg" in found:
+        target("sg, sweep", found["sg"]["native", "sweep"], least=150)
+        target("sg, margin", found["sg"]["native", "margin"], least=60)
+        target("sg, xla inside-or-not", found["sg"]["xla", "inside"], least=20)
+    if against_c:
+        target("sg, inside-or-not over the C loop", against_c, least=0.7)
+    dynamic = [
+        ratios["native", "inside"]
+        for label, ratios in found.items()
+        if label not in ("zip", "source", "node")
+    ]
+    target("the slowest dynamic model, inside-or-not", min(dynamic, default=np.inf), least=100)
+
+
+if __name__ == "__main__":
+    main()
