@@ -13,9 +13,9 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import ROOT, best_seconds, target
 
 import kras
+from common import ROOT, best_seconds, target
 from kras.certificate.inequality import rates_and_port, surplus
 from kras.certificate.region import kernel_for
 

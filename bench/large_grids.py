@@ -6,9 +6,9 @@ import tomllib
 from pathlib import Path
 
 import numpy as np
-from common import CASES, ROOT, measured, target
 
 import kras
+from common import CASES, ROOT, measured, target
 
 NETWORKS = (
     "case9",
@@ -47,12 +47,11 @@ def main():
         cold = measured("-m", "kras", "certify", "ieee118", "-o", certificate, KRAS_CACHE="")[0]
         plain = float(measured(ROOT / "bench/plain_cvxpy.py", "ieee118")[2])
         print(
-            f"ieee118: the whole command with no cache {cold:.1f} s, the plain CVXPY solve alone {plain:.1f} s"
+            f"ieee118: the whole command with no cache {cold:.1f} s, "
+            f"the plain CVXPY solve alone {plain:.1f} s"
         )
         target("ieee118, plain CVXPY over the command", plain / cold, least=3)
-        print(
-            f"{'network':18}{'buses':>7}{'devices':>9}{'steps':>7}{'seconds':>9}{'MB':>7}{'x smallest':>12}  verdict"
-        )
+        print("network             buses  devices  steps  seconds     MB  x smallest  verdict")
         for case in NETWORKS:
             path = inverter_study(case, folder)
             seconds, memory, output = measured("-m", "kras", "certify", path, "-o", certificate, "--json")

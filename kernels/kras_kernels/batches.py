@@ -11,7 +11,7 @@ SMALL_BATCH = 256
 
 def in_batches(function: Callable[[Any], Any], points: np.ndarray, batch: int, dtype: type) -> np.ndarray:
     size = batch if len(points) > 8 * SMALL_BATCH else SMALL_BATCH
-    results = np.empty(len(points), dtype)
+    results: np.ndarray = np.empty(len(points), dtype)
     with jax.enable_x64(True):
         for start in range(0, len(points), size):
             part = points[start : start + size]

@@ -62,7 +62,8 @@ class Region:
         array, size = np.asarray(points, np.float64), len(self.subsystem.point)
         if array.shape[-1:] != (size,):
             raise InputError(
-                f"a point of {quoted(self.name)} is ({', '.join(self.coordinates)}), not of shape {array.shape}"
+                f"a point of {quoted(self.name)} is ({', '.join(self.coordinates)}), "
+                f"not of shape {array.shape}"
             )
         return array.reshape(-1, size), array.shape[:-1]
 
@@ -101,9 +102,10 @@ def kernel_for(kind: Kind, poles: int) -> Kernel:
 
     def matrix(numbers: Any, z: Any) -> tuple[Any, Any]:
         theta, P, X, epsilon, filters = jnp.split(numbers, ends[:-1])
-        F, W = rates_and_port(kind.jacobian(theta, z), filters, jnp)
-        finite = jnp.isfinite(jnp.sum(z) + jnp.sum(kind.outputs(theta, z)))
-        guards = jnp.append(kind.limits(theta, z), jnp.where(finite, 1.0, 0.0))
+        outputs, jacobian, limits = kind.expand(theta, z)
+        F, W = rates_and_port(jacobian, filters, jnp)
+        finite = jnp.isfinite(jnp.sum(z) + jnp.sum(outputs))
+        guards = jnp.append(limits, jnp.where(finite, 1.0, 0.0))
         return surplus(F, W, P.reshape(states, states), X.reshape(port, port), epsilon[0], jnp), guards
 
     return Kernel(MatrixFunction(matrix, int(ends[-1]), kind.states + 2))

@@ -52,7 +52,8 @@ def equilibria(
         )
         coverage = "" if inside is None else f", {'covered' if inside else 'not covered'} by the certificate"
         lines.append(
-            f"{number}. {'stable' if item.stable else 'unstable'}, largest real part {item.max_real:.6g}{coverage}"
+            f"{number}. {'stable' if item.stable else 'unstable'}, "
+            f"largest real part {item.max_real:.6g}{coverage}"
         )
         for subsystem in dynamic if len(dynamic) <= _SHOWN_DEVICES else ():
             names = [coordinate.name for coordinate in subsystem.kind.coordinates]
@@ -90,7 +91,8 @@ def eig(
     lines = table(("real (1/s)", "imaginary (rad/s)", "frequency (Hz)", "damping ratio"), rows)
     if spectrum.angle_modes:
         lines.append(
-            "Nothing fixes the angle, so one more eigenvalue is zero: all angles can turn together. Apart from it:"
+            "Nothing fixes the angle, so one more eigenvalue is zero: all angles can turn together. "
+            "Apart from it:"
         )
     lines.append(f"{len(spectrum.values)} states, largest real part {slowest:.6g}: {verdict}.")
     values = {
@@ -235,6 +237,7 @@ def init(
     ]
     if dyr and loose_islands(study, equations_of(study).nominal):
         lines.append(
-            "Nothing fixes the angle. kras eig works, but a certificate needs --infinite-bus or --integral-control."
+            "Nothing fixes the angle. kras eig works, "
+            "but a certificate needs --infinite-bus or --integral-control."
         )
     finish(as_json, {"study": str(output), "devices": count, "notes": study.notes}, lines)

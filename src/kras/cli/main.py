@@ -1,5 +1,6 @@
 """The `kras` command."""
 
+import gc
 import io
 import os
 import sys
@@ -67,4 +68,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    sys.exit(invoke())
+    gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
+    status = invoke()
+    gc.freeze()  # nor is any worth collecting at the exit
+    sys.exit(status)

@@ -62,9 +62,12 @@ def sweep(
 
 def show_sweep(found: "Sweep", region: "kras.Region", as_json: bool) -> None:
     lines = [
-        f"{found.inside:,} of {found.samples:,} samples lie in the region of {found.device} ({100 * found.share:.9g} %).",
-        f"With {100 * found.confidence:g} % confidence, a share of at most {found.outside_at_most:.4g} of the box lies outside.",
-        f"The worst margin is {found.worst_margin:.6g}, at {point_text(region.coordinates, found.worst_point)}.",
+        f"{found.inside:,} of {found.samples:,} samples lie in the region of {found.device} "
+        f"({100 * found.share:.9g} %).",
+        f"With {100 * found.confidence:g} % confidence, "
+        f"a share of at most {found.outside_at_most:.4g} of the box lies outside.",
+        f"The worst margin is {found.worst_margin:.6g}, "
+        f"at {point_text(region.coordinates, found.worst_point)}.",
         f"Backend: {found.backend}, {found.seconds:.3g} s with its compilation.",
     ]
     finish(

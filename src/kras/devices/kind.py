@@ -13,6 +13,7 @@ from kras.devices.base import Device
 from kras_kernels.compiler import accepted
 
 _SMALL_BATCH, _LARGE_BATCH = 128, 4096
+_MOST_IN_SMALL_BATCHES = 4096
 
 
 class Linearisation(NamedTuple):
@@ -37,16 +38,26 @@ class Kind:
         return jax.tree.unflatten(self._structure, leaves)
 
     def outputs(self, theta: Any, z: Any) -> Any:
-        device, x, u = self.device(theta), z[:-2], z[-2:]
-        return jnp.concatenate([device.f(x, u), device.h(x, u)])
+        return self._parts(theta, z)[0]
 
-    def jacobian(self, theta: Any, z: Any) -> Any:
-        return jax.jacfwd(self.outputs, argnums=1)(theta, z)
+    def expand(self, theta: Any, z: Any) -> tuple[Any, Any, Any]:
+        """(f, h), their Jacobian, and the distances to the limits."""
 
-    def limits(self, theta: Any, z: Any) -> Any:
-        return self.device(theta).limits(z[:-2], z[-2:])
+        def differentiated(z: Any) -> tuple[Any, Any]:
+            parts = self._parts(theta, z)
+            return parts[0], parts
+
+        jacobian, (outputs, limits) = jax.jacfwd(differentiated, has_aux=True)(z)
+        return outputs, jacobian, limits
+
+    def _parts(self, theta: Any, z: Any) -> tuple[Any, Any]:
+        with jax.disable_jit():  # each jax.numpy function is a jit of its own, which is slow to trace
+            device, x, u = self.device(theta), z[:-2], z[-2:]
+            return jnp.concatenate([device.f(x, u), device.h(x, u)]), device.limits(x, u)
 
     def evaluate(self, theta: np.ndarray, points: np.ndarray) -> np.ndarray:
+        if points[..., 0].size <= _MOST_IN_SMALL_BATCHES:  # not worth another compilation
+            return self.linearise(theta, points).outputs
         return _in_batches(self._evaluate, theta, points)[0]
 
     def linearise(self, theta: np.ndarray, points: np.ndarray) -> Linearisation:
@@ -61,9 +72,9 @@ class Kind:
         return quick_jit(jax.vmap(self._linearisation))
 
     def _linearisation(self, theta: Any, z: Any) -> tuple[Any, Any, Any]:
-        outputs, jacobian = self.outputs(theta, z), self.jacobian(theta, z)
+        outputs, jacobian, limits = self.expand(theta, z)
         finite = jnp.all(jnp.isfinite(jnp.concatenate([z, outputs, jacobian.ravel()])))
-        return outputs, jacobian, finite & jnp.all(self.limits(theta, z) > 0)
+        return outputs, jacobian, finite & jnp.all(limits > 0)
 
 
 _kinds = functools.cache(Kind)
@@ -95,7 +106,7 @@ def _in_batches(function: Callable[..., Any], theta: np.ndarray, points: np.ndar
     count = math.prod(leading)
     theta = np.broadcast_to(theta, (*leading, theta.shape[-1])).reshape(count, theta.shape[-1])
     points = points.reshape(count, points.shape[-1])
-    size = _LARGE_BATCH if count > 16 * _SMALL_BATCH else _SMALL_BATCH
+    size = _LARGE_BATCH if count > _MOST_IN_SMALL_BATCHES else _SMALL_BATCH
     parts = []
     for start in range(0, max(count, 1), size):
         batch = [array[start : start + size] for array in (theta, points)]

@@ -72,7 +72,8 @@ class _Equations:
         wrong = (self.types != LOAD_BUS) & (self.setpoint <= 0)
         if wrong.any():
             raise InputError(
-                f"{network.name}: the voltage set-point at bus {some(network.buses.number[wrong])} is not positive"
+                f"{network.name}: the voltage set-point at bus {some(network.buses.number[wrong])} is "
+                "not positive"
             )
         self.size = 1 + abs(network.admittance).sum(axis=1)
 
@@ -158,7 +159,8 @@ def _bus_types(network: Network) -> np.ndarray:
             raise InputError(f"{network.name}: {part} has no {lack} in service")
         types[stand_ins[0]] = SLACK_BUS
         notify(
-            f"{network.name}: slack bus {some(numbers[idle])} has no generator; bus {numbers[stand_ins[0]]} takes its place"
+            f"{network.name}: slack bus {some(numbers[idle])} has no generator; "
+            f"bus {numbers[stand_ins[0]]} takes its place"
         )
     return types
 
@@ -173,7 +175,8 @@ def _raise_loading(equations: _Equations) -> Polar:
     if solution is None:
         excess = np.nan_to_num(np.abs(equations.mismatch(*equations.cold_start(0.0), 0.0)), nan=np.inf)
         raise InputError(
-            f"{network.name}: the power flow has no solution even at light load. The mismatch is largest at bus "
+            f"{network.name}: the power flow has no solution even at light load. "
+            "The mismatch is largest at bus "
             f"{some(numbers[np.argsort(-excess)[:5]])}: check the taps, shunts and voltage set-points there."
         )
     factor = 4.0
@@ -192,6 +195,7 @@ def _raise_loading(equations: _Equations) -> Polar:
         else "more load or transfer than the lines can carry"
     )
     raise InputError(
-        f"{network.name}: the power flow has no solution. It solves only up to {100 * reached:.3g} % of the given "
+        f"{network.name}: the power flow has no solution. "
+        f"It solves only up to {100 * reached:.3g} % of the given "
         f"load and generation, with the lowest voltages at bus {some(lowest)}. The likely cause is {cause}."
     )

@@ -28,9 +28,9 @@ _MOST_CORNER_COORDINATES = 8
 class _Model:
     parameters: list[Node]
     point: list[Node]
+    outputs: list[Node]
     jacobian: list[Node]
     limits: list[Node]
-    outputs: list[Node]
 
 
 @functools.cache
@@ -40,7 +40,7 @@ def _traced(kind: Kind) -> _Model:
     point = [graph.input(f"coordinate {k}", varying=True) for k in range(size)]
 
     def parts(theta: Any, z: Any) -> list[Any]:
-        return [jnp.ravel(part(theta, z)) for part in (kind.jacobian, kind.limits, kind.outputs)]
+        return [jnp.ravel(part) for part in kind.expand(theta, z)]
 
     with jax.enable_x64(True):
         jaxpr = jax.make_jaxpr(parts)(np.zeros(kind.parameters), np.zeros(size))

@@ -164,5 +164,8 @@ class _Prover:
         margins = plain_margins(region, region.subsystem.theta, points).values
         if margins.min() >= 0:
             return None
-        reason = f"{box_claim(radius)} has a point outside the region of {quoted(region.name)} (margin {margins.min():.3g})"
+        reason = (
+            f"{box_claim(radius)} has a point outside the region of {quoted(region.name)} (margin "
+            f"{margins.min():.3g})"
+        )
         return Proof("outside", reason, radius, self.cells, region.name, points[np.argmin(margins)])

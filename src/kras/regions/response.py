@@ -69,11 +69,13 @@ def simulate(
             theta, points[subsystem.name] = equations.local(subsystem, path.points)
             rates, _, valid = subsystem.kind.linearise(theta, points[subsystem.name])
             angles = [k for k, state in enumerate(subsystem.device.states) if "angle" in state.role]
-            frequencies |= {subsystem.name: rates[:, k] / (2 * np.pi) for k in angles[:1]}
+            if angles:
+                frequencies[subsystem.name] = rates[:, angles[0]] / (2 * np.pi)
             limited += [] if valid.all() else [quoted(subsystem.name)]
     if limited:
         notify(
-            f"{some(limited)} went past a limit. Limiters are not simulated, so the real response differs from there on."
+            f"{some(limited)} went past a limit. Limiters are not simulated, "
+            "so the real response differs from there on."
         )
     magnitudes = np.linalg.norm(path.points.values[:, equations.voltages], axis=2)
     voltages = dict(zip(study.network.position, magnitudes.T, strict=True))

@@ -23,7 +23,8 @@ def count_on_ray(
         task = ray.remote(num_cpus=1, num_gpus=min(gpus, 1), max_retries=cluster.RETRIES, max_calls=0)(_count)
         size = min(_LARGEST_TASK, -(-samples // (_TASKS_PER_WORKER * workers)))
         shared, tally, used = ray.put(region), Tally(), backend
-        starts, running = iter(range(0, samples, size)), []
+        starts = iter(range(0, samples, size))
+        running: list[object] = []
         while tally.samples < samples:
             with contextlib.suppress(StopIteration):
                 while len(running) < 2 * workers:

@@ -94,9 +94,9 @@ def check_radius(radius: float) -> float:
 
 
 def corners(region: Region, box: Box) -> tuple[np.ndarray, np.ndarray]:
-    if np.ndim(box) == 0:
-        return region.subsystem.box(check_radius(box))  # type: ignore[arg-type]
     ends = np.asarray(box, float)
+    if ends.ndim == 0:
+        return region.subsystem.box(check_radius(float(ends)))
     if ends.shape != (2, len(region.point)) or not (
         np.all(ends[0] <= ends[1]) and np.all(np.abs(ends) < 1e30)
     ):
@@ -132,7 +132,8 @@ def _check_saving(path: PathLike, samples: int) -> None:
         raise InputError(f"{path}: samples are saved as .csv or .npy")
     if samples > limits.SAVED_SAMPLES:
         raise InputError(
-            f"{path}: at most {limits.SAVED_SAMPLES:.0e} samples are saved; the first ones are the same for any count"
+            f"{path}: at most {limits.SAVED_SAMPLES:.0e} samples are saved; "
+            "the first ones are the same for any count"
         )
     check_writable(path)
 

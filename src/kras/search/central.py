@@ -1,5 +1,7 @@
 """The central scenario SDP, stated in CVXPY for any solver."""
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
@@ -20,7 +22,8 @@ from kras.search.problem import (
 def solve_centrally(problem: Problem, solver: str) -> Solution:
     port = 4 + 4 * problem.poles
     slack, supplies = cp.Variable(1), cp.Variable((len(problem.locals), len(symmetric_basis(port))))
-    unknowns, scenarios, bounds = [], [], []
+    unknowns: list[Any] = []
+    scenarios, bounds = [], []
     for k, local in enumerate(problem.locals):
         states = local.F.shape[1]
         unknowns.append(cp.Variable(len(symmetric_basis(states))) if states else np.empty(0))

@@ -74,7 +74,7 @@ class _Group:
             return np.linalg.cholesky(sum((flat @ flat.mT).sum(axis=1) for flat in self.flat())).mT
         except np.linalg.LinAlgError:  # forming the products lost too many digits; QR is slower
             tall = [flat.mT.reshape(len(flat), -1, flat.shape[2]) for flat in self.flat()]
-            return np.linalg.qr(np.concatenate(tall, axis=1), mode="r")
+            return np.asarray(np.linalg.qr(np.concatenate(tall, axis=1), mode="r"))
 
 
 class _Program:

@@ -43,7 +43,8 @@ class Wanted:
             spectrum = spectrum_at(self.study, self.points[[row]])
             if not spectrum.stable:
                 raise Hopeless(
-                    f"the grid is unstable {self.places[row]}: it has the eigenvalue {describe(spectrum.values[0])}"
+                    f"the grid is unstable {self.places[row]}: "
+                    f"it has the eigenvalue {describe(spectrum.values[0])}"
                 )
 
 
@@ -52,7 +53,9 @@ def wanted_points(study: Study, claims: Claims) -> Wanted:
     if loose := loose_islands(study, nominal):
         where = f" in the island of bus {loose[0]}" if study.network.islands.any() else ""
         others = (
-            spectrum_at(study, nominal).other_values if nominal.values.size < 4 * _LARGEST_SPECTRUM else []
+            spectrum_at(study, nominal).other_values
+            if nominal.values.size < 4 * _LARGEST_SPECTRUM
+            else np.empty(0)
         )
         also = (
             f" The grid is also unstable: it has the eigenvalue {describe(others[0])}."

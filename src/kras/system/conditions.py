@@ -59,7 +59,8 @@ class Conditions:
         idle = sorted(set(self.buses) - {load.bus for load in study.loads})
         if idle:
             notify(
-                f"{self.name}: the factors for bus {some(idle)} change nothing: no load is there, or a device has taken it"
+                f"{self.name}: the factors for bus {some(idle)} change nothing: no load is there, "
+                "or a device has taken it"
             )
         column = {bus: k for k, bus in enumerate(self.buses)}
         padded = np.column_stack([self.factors, np.ones(len(self))])
@@ -85,7 +86,10 @@ def read_conditions(path: PathLike) -> Conditions:
     for line, cells in _rows(text, delimiter, path):
         if line > header_line:
             if len(cells) != len(header):
-                counts = f"{max(0, len(cells) - first)} factors, but the header on line {header_line} has {len(buses)} buses"
+                counts = (
+                    f"{max(0, len(cells) - first)} factors, "
+                    f"but the header on line {header_line} has {len(buses)} buses"
+                )
                 raise InputError(f"{path}, line {line}: the row has {counts}")
             factors.append(
                 [_factor(cell, path, line, bus) for cell, bus in zip(cells[first:], buses, strict=True)]

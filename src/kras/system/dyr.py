@@ -57,7 +57,8 @@ def read_dyr(path: PathLike, network: Network, *, skip_unknown: bool) -> Dynamic
         others = sorted({record.subject for record in unknown} - {unknown[0].subject})
         also = f" It also lacks {some(others)}." if others else ""
         unknown[0].fail(
-            f"kras has no such model; it has {', '.join(models)}.{also} --skip-unknown leaves such records out."
+            f"kras has no such model; it has {', '.join(models)}.{also} --skip-unknown leaves such "
+            "records out."
         )
     for name in dict.fromkeys(record.subject for record in unknown):
         buses = [quoted(record.text(0))[1:-1] for record in unknown if record.subject == name]

@@ -7,6 +7,7 @@ equations with the same numbers. The network contributes the linear rest.
 import weakref
 from collections import defaultdict
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -86,6 +87,14 @@ class Equations:
         self.roles = np.full(self.size, "", object)
         for group in self.groups:
             self.roles[group.entries] = [coordinate.role for coordinate in group.kind.coordinates]
+        # XLA compiles without the GIL, so one kind's compilation overlaps the next one's tracing.
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(self._at_nominal, self.groups))
+
+    def _at_nominal(self, group: Group) -> None:
+        group.kind.linearise(
+            self.nominal.parameters[0, group.slots[:1]], self.nominal.values[0, group.entries[:1]]
+        )
 
     def _network_part(self, study: Study, links: np.ndarray) -> sparse.coo_array:
         """At each bus Y V - Σ I = 0, and at each current port h - V = 0."""

@@ -71,7 +71,7 @@ class Loading:
     def at_factors(self, factors: np.ndarray) -> tuple[Points, np.ndarray]:
         """`factors` has a column for each of the study's loads."""
         points, found = self._near(self.equations.nominal, factors)
-        for row in np.flatnonzero(~found):
+        for row in np.flatnonzero(~found).tolist():
             reached = self._follow(self.equations.nominal, factors[row])
             if reached is not None:
                 points[[row]], found[row] = reached, True

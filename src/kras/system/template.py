@@ -49,7 +49,7 @@ def init_study(
     skip_unknown: bool = False,
     frequency: float | None = None,
 ) -> Study:
-    """Writes the study to `output`, and returns it. `integral_control` is the bus of the unit that gets it."""
+    """Writes the study to `output`, and returns it. `integral_control` is a unit's bus."""
     if mix not in typical.MIXES:
         raise InputError(f"unknown mix {quoted(mix)}; {suggest(mix, typical.MIXES)}")
     check_writable(output)
@@ -123,7 +123,8 @@ def _from_dyr(
                 bare.append(device["name"])
     if bare and not skip_unknown:
         raise InputError(
-            f"{path}: it has no machine for {some(bare)}. --skip-unknown makes such generators negative loads."
+            f"{path}: it has no machine for {some(bare)}. "
+            "--skip-unknown makes such generators negative loads."
         )
     if bare:
         data.notes.append(

@@ -1,5 +1,6 @@
 """The arithmetic that case files use, on two-dimensional arrays. Nothing in a file is executed."""
 
+import math
 import re
 from collections.abc import Callable
 from typing import Any
@@ -123,7 +124,7 @@ class Expressions:
         if on_matrices.get(symbol, 1) > 1:
             self.tokens.fail(f"'{symbol}' between tables is not supported; '.{symbol}' works cell by cell")
         try:
-            self.spend(np.prod(np.broadcast_shapes(left.shape, right.shape)))
+            self.spend(math.prod(np.broadcast_shapes(left.shape, right.shape)))
         except ValueError:
             self.tokens.fail(f"the tables on the two sides of '{symbol}' differ in size, or are too large")
         return function(left.astype(float), right.astype(float))
@@ -183,8 +184,8 @@ class Expressions:
 
     def _table(self) -> np.ndarray:
         tokens, start = self.tokens, self.tokens.next.start
-        stop, rows, starts = tokens.closing(start), [], []
-        position = start + 1
+        rows: list[list[float]] = []
+        position, stop, starts = start + 1, tokens.closing(start), []
         while match := _ROW.search(tokens.text, position, stop):
             try:  # nearly every row is plain numbers
                 found = [list(map(float, match[0].replace(",", " ").replace(JOINED, " ").split()))]

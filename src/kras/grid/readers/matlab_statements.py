@@ -15,7 +15,8 @@ def _numbered(names: str, numbers: list[int]) -> dict[str, int]:
 # What MATPOWER's idx_* functions return, in their order.
 COLUMNS = {
     "idx_bus": _numbered(
-        "PQ PV REF NONE BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q MU_VMAX MU_VMIN",
+        "PQ PV REF NONE BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q "
+        "MU_VMAX MU_VMIN",
         [1, 2, 3, 4, *range(1, 18)],
     ),
     "idx_gen": _numbered(

@@ -154,8 +154,10 @@ def _refuse_other_equipment(tables: _Tables) -> None:
         lines = tables.read("dcline", 3)
         for row in np.flatnonzero(lines[:, 2] != 0)[:1]:
             raise InputError(
-                f"{tables.name}{tables.line_of('dcline', row)}: the DC line from bus {lines[row, 0]:g} to bus "
-                f"{lines[row, 1]:g} is in service, and kras has no model of DC lines. Put loads in its place."
+                f"{tables.name}{tables.line_of('dcline', row)}: "
+                f"the DC line from bus {lines[row, 0]:.0f} to bus "
+                f"{lines[row, 1]:.0f} is in service, and kras has no model of DC lines. "
+                "Put loads in its place."
             )
     for key, equipment in _EQUIPMENT.items():
         if key in tables.case and tables.read(key, 1).size:

@@ -40,11 +40,13 @@ def from_raw(text: str, name: str) -> Network:
     _refuse_other_equipment(sections)
     if case.remote:
         notify(
-            f"{name}: the generators at bus {some(case.remote)} regulate other buses; they hold their own stored voltage"
+            f"{name}: the generators at bus {some(case.remote)} regulate other buses; "
+            "they hold their own stored voltage"
         )
     if case.stepped_up:
         notify(
-            f"{name}: the generators at bus {some(case.stepped_up)} have step-up data (RT, XT), which is not used"
+            f"{name}: the generators at bus {some(case.stepped_up)} have step-up data (RT, XT), "
+            "which is not used"
         )
     frequency = header.number(5, "BASFRQ", 0.0)
     return energised(case.network(name, frequency if frequency > 0 else None))

@@ -12,7 +12,7 @@ _FIELD = re.compile(r"""\s*+(?:'([^']*+)'|"([^"]*+)"|([^\s,/]++))?\s*+,?""")
 
 def split_fields(line: str) -> tuple[list[str], bool]:
     """The fields, and whether a slash ended them. Two commas in a row leave a field empty."""
-    fields = []
+    fields: list[str] = []
     for match in _FIELD.finditer(line):
         if not match[0].strip():
             return fields, line.startswith("/", match.end())

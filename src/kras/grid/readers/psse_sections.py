@@ -59,7 +59,8 @@ def _split(rows: Iterator[tuple[int, list[str]]], name: str, revision: int) -> S
             sections[section].append(record)
     if position <= order.index("switched shunt"):
         raise InputError(
-            f"{name}, line {number}: the file ends in the {order[position]} data, so it may be cut off, or lack "
+            f"{name}, line {number}: the file ends in the {order[position]} data, "
+            "so it may be cut off, or lack "
             "the 0 that closes a section. If it is whole, end it with a line that holds Q."
         )
     return sections
