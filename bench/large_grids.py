@@ -44,8 +44,9 @@ def main():
     rows = {}
     with tempfile.TemporaryDirectory() as folder:
         certificate = Path(folder) / "certificate.json"
-        cold = measured("-m", "kras", "certify", "ieee118", "-o", certificate, KRAS_CACHE="")[0]
-        plain = float(measured(ROOT / "bench/plain_cvxpy.py", "ieee118")[2])
+        command = ("-m", "kras", "certify", "ieee118", "-o", certificate)
+        cold = min(measured(*command, KRAS_CACHE="")[0] for _ in range(3))
+        plain = min(float(measured(ROOT / "bench/plain_cvxpy.py", "ieee118")[2]) for _ in range(3))
         print(
             f"ieee118: the whole command with no cache {cold:.1f} s, "
             f"the plain CVXPY solve alone {plain:.1f} s"

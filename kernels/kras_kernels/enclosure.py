@@ -73,15 +73,27 @@ class Truth:
 
 
 def _smooth(
-    value: Callable[..., Any], slope: Callable[..., Any], bend: Callable[..., Any]
+    value: Callable[..., Any], slope: Callable[..., Any], bend: Callable[..., Any], *, wave: bool = False
 ) -> Callable[[Form], Form]:
-    """Taylor's formula. `bend(low, high)` bounds the second derivative, and is NaN outside the domain."""
+    """Taylor's formula. `bend(low, high)` bounds the second derivative, and is NaN outside the domain.
+
+    Over a wide box the function's plain range is tighter. But for a `wave`, it is monotonic on its domain.
+    """
 
     def enclose(x: Form) -> Form:
-        centre, steep = value(x.centre), slope(x.centre)
-        error = np.abs(steep) * x.error + bend(x.low, x.high) * x.reach**2 / 2
+        centre, steep, low, high = value(x.centre), slope(x.centre), x.low, x.high
+        curvature = bend(low, high)
+        error = np.abs(steep) * x.error + curvature * x.reach**2 / 2
         error = error + _LIBRARY * (np.abs(centre) + np.abs(steep) * x.reach)
-        return Form(centre, steep * x.slopes, error * _GROW + _TINY)
+        first, last = (-1.0, 1.0) if wave else (value(low), value(high))
+        spread = np.abs(last - first) / 2 + _LIBRARY * (np.abs(first) + np.abs(last))
+        plain = (spread < error) & np.isfinite(curvature) & np.isfinite(x.centre + x.reach)
+        slopes = np.where(plain, 0.0, steep) * x.slopes
+        return Form(
+            np.where(plain, (first + last) / 2, centre),
+            slopes,
+            np.where(plain, spread, error) * _GROW + _TINY,
+        )
 
     return enclose
 
@@ -105,7 +117,8 @@ def _root_of_rest(x: np.ndarray) -> np.ndarray:
 _reciprocal = _smooth(
     np.reciprocal, lambda x: -1 / x / x, lambda lo, hi: 2 * _positive(np.maximum(lo, -hi)) ** -3.0
 )
-_sin, _cos = _smooth(np.sin, np.cos, _one), _smooth(np.cos, lambda x: -np.sin(x), _one)
+_sin = _smooth(np.sin, np.cos, _one, wave=True)
+_cos = _smooth(np.cos, lambda x: -np.sin(x), _one, wave=True)
 _exp = _smooth(np.exp, np.exp, lambda lo, hi: np.exp(hi))
 _log = _smooth(np.log, np.reciprocal, lambda lo, hi: _positive(lo) ** -2.0)
 _atan = _smooth(np.arctan, lambda x: 1 / (1 + x * x), _one)
@@ -173,7 +186,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "pow": lambda a, b: _exp(b * _log(a)),
     "tanh": _smooth(np.tanh, lambda x: np.cosh(x) ** -2.0, _one),
     "sinh": _smooth(np.sinh, np.cosh, _cosh_of_farthest),
-    "cosh": _smooth(np.cosh, np.sinh, _cosh_of_farthest),
+    "cosh": lambda a: (_exp(a) + _exp(-a)) * Form.constant(0.5),
     "asin": _asin,
     "acos": lambda a: _QUARTER_TURN + -_asin(a),
     "atan": _atan,

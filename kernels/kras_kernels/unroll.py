@@ -176,8 +176,7 @@ def _apply(graph: Graph, equation: JaxprEqn, args: list[np.ndarray]) -> Any:
     if name == "scatter":
         return _move(equation, args, (0, 2), types)
     if name == "scatter-add" and params["unique_indices"]:
-        addends = _move(equation, [np.full(args[0].shape, graph.lift(0.0)), *args[1:]], (0, 2), types)
-        return args[0] + addends
+        return args[0] + _move(equation, args, (2,), types, onto=graph.lift(0.0))
     if all(dtype.kind != "f" for dtype in types):  # index arithmetic
         return _bind(equation, [_constant(name, a, dtype) for a, dtype in zip(args, types, strict=False)])
     raise UnsupportedPrimitive(name)
@@ -189,19 +188,24 @@ def _is_real_arithmetic(name: str, types: list[np.dtype]) -> bool:
     return name == "select_n" or (types[0].kind != "b" and (name != "div" or types[0].kind == "f"))
 
 
-def _move(equation: JaxprEqn, args: list[np.ndarray], data: Sequence[int], types: list[np.dtype]) -> Any:
-    """Lets JAX move the entries' serial numbers, then looks the nodes up."""
-    name = equation.primitive.name
-    nodes: list[Node | None] = [None]
-    operands = []
+def _move(
+    equation: JaxprEqn,
+    args: list[np.ndarray],
+    data: Sequence[int],
+    types: list[np.dtype],
+    onto: Node | None = None,
+) -> Any:
+    """Lets JAX move the entries' serial numbers, then looks the nodes up. `onto` fills the first operand."""
+    name, nodes, operands = equation.primitive.name, [onto], []
     for position, a in enumerate(args):
         if position in data:
             operands.append(np.arange(len(nodes), len(nodes) + a.size, dtype=float).reshape(a.shape))
             nodes.extend(a.flat)
         else:
-            operands.append(_constant(name, a, types[position]))
+            filled = onto is not None and position == 0
+            operands.append(np.zeros(a.shape) if filled else _constant(name, a, types[position]))
     serial = np.asarray(_bind(equation, operands))
-    if not np.all(serial > 0):
+    if not np.all(serial >= (onto is None)):
         raise UnsupportedPrimitive(f"{name} out of bounds")
     return np.array(nodes, dtype=object)[serial.astype(int)]
 

@@ -56,7 +56,7 @@ def _traced(kind: Kind) -> _Model:
 class Findings:
     inside: np.ndarray
     defined: np.ndarray  # finite and within the limits, throughout the cell
-    remainder: np.ndarray  # its norm, beside a centre matrix of I
+    looseness: np.ndarray  # the size of the remainder, beside a centre matrix of I
     suspects: np.ndarray  # for each cell, the point most likely to lie outside
 
 
@@ -84,22 +84,23 @@ class CellTest:
         F, W = rates_and_port(jacobians, self._poles)
         return np.concatenate([np.broadcast_to(self._first_rows, F.shape), F, W], axis=-2)
 
-    def examine(self, low: np.ndarray, high: np.ndarray) -> Findings:
+    def examine(self, low: np.ndarray, high: np.ndarray, *, decide: bool = True) -> Findings:
         with np.errstate(all="ignore"):
             centre, slopes, error, defined = self._enclose(low, high)
-            inside, remainder = np.zeros(len(low), bool), np.full(len(low), np.inf)
+            inside, looseness = np.zeros(len(low), bool), np.full(len(low), np.inf)
             suspects, at_centre = (low + high) / 2, centre.mT @ self._theta @ centre
             rows = np.flatnonzero(positive_definite(Ball(at_centre, 1e-13 * np.abs(at_centre))))
             if len(rows):
                 whitening = np.linalg.inv(np.linalg.cholesky(at_centre[rows])).mT
                 middle, tilts = self._whitened(centre[rows], slopes[rows], error[rows], whitening)
-                remainder[rows] = np.nan_to_num(middle.radius.sum(axis=2).max(axis=1), nan=np.inf)
-                inside[rows], signs = self._over_corners(middle, tilts, remainder[rows])
-                where = np.ix_(rows, self.relevant)
-                suspects[where] = np.select(
-                    [signs > 0, signs < 0], [high[where], low[where]], suspects[where]
-                )
-        return Findings(inside & defined, defined, remainder, suspects)
+                looseness[rows] = np.nan_to_num(middle.radius.sum(axis=(1, 2)), nan=np.inf, posinf=np.inf)
+                if decide:
+                    inside[rows], signs = self._over_corners(middle, tilts)
+                    where = np.ix_(rows, self.relevant)
+                    suspects[where] = np.select(
+                        [signs > 0, signs < 0], [high[where], low[where]], suspects[where]
+                    )
+        return Findings(inside & defined, defined, looseness, suspects)
 
     def _enclose(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
         """G as centre + Σ slopes[k]·ξ_k ± error, and where the model is surely defined."""
@@ -147,15 +148,16 @@ class CellTest:
         rounding = gamma(count + 2) * (np.abs(middle.centre) + np.abs(tilts).sum(axis=1))
         return Ball(middle.centre, upward(radius + rounding, 2 * rows + count)), tilts
 
-    def _over_corners(
-        self, middle: Ball, tilts: np.ndarray, remainder: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _over_corners(self, middle: Ball, tilts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether every corner passes, and the signs of a corner at which the affine part fails."""
         count, size = tilts.shape[1:3]
         inside = positive_definite(
             Ball(middle.centre, upward(middle.radius + np.abs(tilts).sum(axis=1), count))
         )
-        signs, rows = np.zeros((len(tilts), count)), np.flatnonzero(~inside & (remainder < 1))
+        signs, rows = (
+            np.zeros((len(tilts), count)),
+            np.flatnonzero(~inside & (middle.radius.sum(axis=2).max(axis=1) < 1)),
+        )
         if 0 < count <= _MOST_CORNER_COORDINATES and len(rows):
             every = np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
             corners = middle.centre[rows, None] + (every @ tilts[rows].reshape(len(rows), count, -1)).reshape(

@@ -109,7 +109,7 @@ class _Prover:
                 f"{quoted(region.name)} uses the JAX primitive '{error.name}', which has no sound enclosure"
             ) from None
         corners = 2 ** min(8, len(self._test.relevant))
-        self._batch = int(np.clip(_ENTRIES_AT_ONCE // (corners * (len(region.P) + 2) ** 2), 16, 2048))
+        self._batch = int(np.clip(_ENTRIES_AT_ONCE // (corners * (len(region.P) + 2) ** 2), 16, 512))
 
     def run(self, radius: float, deadline: float) -> Proof | None:
         """None when the box is proved. Depth comes first, which bounds the memory and finds narrow faults."""
@@ -118,24 +118,19 @@ class _Prover:
             return failure
         scale = np.maximum(1, np.abs(self.region.point))
         stack = np.array([[low - 1e-15 * (1 + radius) * scale, high + 1e-15 * (1 + radius) * scale]])
-        weights, self.cells = self._weights(stack[0]) / scale, 0
+        self.cells = 0
         while len(stack):
             stack, cells = stack[: -self._batch], stack[-self._batch :]
             found = self._test.examine(cells[:, 0], cells[:, 1])
             self.cells += len(cells)
-            cells, defined = cells[~found.inside], found.defined[~found.inside]
-            if not len(cells):
+            if found.inside.all():
                 continue
-            suspects = np.clip(found.suspects[~found.inside], low, high)
-            if failure := self._outside(
-                suspects[
-                    np.argsort(-np.isinf(found.remainder[~found.inside]).astype(int), kind="stable")[:128]
-                ],
-                radius,
-            ):
+            cells, left = cells[~found.inside], np.flatnonzero(~found.inside)
+            likeliest = left[np.argsort(np.isfinite(found.looseness[left]), kind="stable")[:128]]
+            if failure := self._outside(np.clip(found.suspects[likeliest], low, high), radius):
                 return failure
             widths = cells[:, 1] - cells[:, 0]
-            axes = np.argmax(widths * np.where(defined[:, None], weights, 1 / scale), axis=1)
+            axes = self._axes_to_cut(cells, widths / scale, found.looseness[left], found.defined[left])
             rows = np.arange(len(cells))
             if time.monotonic() > deadline or np.any(widths[rows, axes] < _NARROWEST * scale[axes]):
                 cause = (
@@ -150,14 +145,25 @@ class _Prover:
             stack = np.concatenate([stack, halves])
         return None
 
-    def _weights(self, box: np.ndarray) -> np.ndarray:
-        """How much a cut across each coordinate helps: by the remainder of a small cell, halved there."""
-        size, half = box.shape[1], (box[1] - box[0]) / 16
-        halves = half * (1 - 0.5 * np.eye(size + 1, size, -1))
-        remainder = self._test.examine(box.mean(axis=0) - halves, box.mean(axis=0) + halves).remainder
-        gains = remainder[0] - remainder[1:] if np.isfinite(remainder).all() else np.ones(size)
-        relevant = np.isin(np.arange(size), self._test.relevant)
-        return relevant * np.maximum(gains, 0.03 * gains.max() + 1e-300)
+    def _axes_to_cut(
+        self, cells: np.ndarray, widths: np.ndarray, looseness: np.ndarray, defined: np.ndarray
+    ) -> np.ndarray:
+        """The coordinate without whose width the remainder is least; where none stands out, the widest."""
+        gains, middle = np.zeros(widths.shape), cells.mean(axis=1)
+        for k in self._test.relevant:
+            flat = cells.copy()
+            flat[:, :, k] = middle[:, k, None]
+            rest = self._test.examine(flat[:, 0], flat[:, 1], decide=False).looseness
+            with np.errstate(all="ignore"):
+                gains[:, k] = 0.01 * widths[:, k] / widths.max(axis=1) + np.nan_to_num(
+                    1 - rest / looseness, neginf=0
+                ).clip(0)
+        return np.argmax(
+            np.where(
+                (defined | np.isinf(looseness))[:, None] & gains.any(axis=1, keepdims=True), gains, widths
+            ),
+            axis=1,
+        )
 
     def _outside(self, points: np.ndarray, radius: float) -> Proof | None:
         region = self.region

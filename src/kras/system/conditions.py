@@ -117,12 +117,12 @@ def _rows(text: str, delimiter: str, path: PathLike) -> Iterator[Row]:
 
 
 def _header(rows: Iterator[Row]) -> Row | None:
-    """The first row that names buses. A row of one cell is a title when wider rows follow it."""
+    """The first row that names buses. One with a single number is a title when wider rows follow it."""
     top = list(itertools.islice(rows, _TITLE_ROWS))
     for k, (line, cells) in enumerate(top):
         named = [bool(_BUS.fullmatch(cell)) for cell in cells]
         first = named.index(True) if any(named) else len(cells)
-        narrow = len(cells) <= 2 and k + 1 < len(top) and len(top[k + 1][1]) > len(cells)
+        narrow = sum(named) == 1 and k + 1 < len(top) and len(top[k + 1][1]) > len(cells)
         if first < len(cells) and all(named[first:]) and not any(cells[: max(0, first - 1)]) and not narrow:
             return line, cells
         if len(cells) > 2 and k + 1 < len(top) and len(top[k + 1][1]) == len(cells) and sum(named) > 1:

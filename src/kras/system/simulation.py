@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
-from scipy.integrate import Radau
+from scipy.integrate import BDF
 from scipy.sparse.linalg import splu
 
 from kras import progress
@@ -87,7 +87,7 @@ def integrate(
                 for event in events:
                     state = model.apply(event, state) if event.time == start else state
                 rows.append(model.record(start, state))
-                solver = Radau(model.rates, start, state, stop, rtol=1e-8, atol=1e-11, jac=model.jacobian)
+                solver = BDF(model.rates, start, state, stop, rtol=1e-8, atol=1e-10, jac=model.jacobian)
                 for time in [*grid[(grid > start + 1e-9) & (grid < stop - 1e-9)], stop]:
                     while solver.t < time:
                         if solver.step():

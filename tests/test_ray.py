@@ -1,0 +1,92 @@
+"""With a real Ray, on loopback."""
+
+import contextlib
+import dataclasses
+import ipaddress
+
+import numpy as np
+import psutil
+import pytest
+
+import kras
+from kras import cluster, progress
+from kras.search.admm.actors import RemoteOwners
+
+
+@pytest.fixture(scope="module")
+def ray():
+    with cluster.connected("local") as module:
+        yield module
+
+
+def descendants():
+    return psutil.Process().children(recursive=True)
+
+
+def kill_one(title):
+    """Ray names a worker after its task. Only this process's own descendants are looked at."""
+    for process in descendants():
+        with contextlib.suppress(psutil.Error):
+            if title in " ".join(process.cmdline()):
+                process.kill()
+                return True
+    return False
+
+
+def test_ray_keeps_to_loopback_and_starts_no_api_server(ray):
+    ends = [
+        end
+        for p in descendants()
+        for link in p.net_connections("inet")
+        for end in (link.laddr, link.raddr)
+        if end
+    ]
+    addresses = [ipaddress.ip_address(end.ip) for end in ends]
+    assert addresses and all(
+        (getattr(address, "ipv4_mapped", None) or address).is_loopback for address in addresses
+    )
+    assert not any(part.endswith("dashboard.py") for process in descendants() for part in process.cmdline())
+
+
+def test_a_sweep_counts_the_same_on_ray_even_when_a_worker_is_killed(ray, box9):
+    killed, region = [], box9.region("SG")
+
+    def strike(count):
+        if not any(killed):
+            killed.append(kill_one("ray::_count"))
+
+    alone = kras.sweep(region, 4 * 10**8 + 3, 0.05, seed=5)
+    token = progress.display.set(lambda description, total: contextlib.nullcontext(strike))
+    try:
+        shared = kras.sweep(region, 4 * 10**8 + 3, 0.05, seed=5, ray="local")
+    finally:
+        progress.display.reset(token)
+    assert any(killed) and 0 < alone.inside < alone.samples
+    assert (shared.samples, shared.inside, shared.worst_margin) == (
+        alone.samples,
+        alone.inside,
+        alone.worst_margin,
+    )
+
+
+def test_admm_on_ray_survives_a_killed_owner_and_passes_only_the_agreed_messages(ray, ieee39, monkeypatch):
+    record, exchange = [], RemoteOwners._exchange
+
+    def recorded(owners, method, messages):
+        if len(record) == 3 or method == "parts":
+            assert kill_one("ray::Owners")
+        record.append((method, messages, answers := exchange(owners, method, messages)))
+        return answers
+
+    def contents(message):
+        return {key: np.shape(value) for key, value in dataclasses.asdict(message).items()}
+
+    monkeypatch.setattr(RemoteOwners, "_exchange", recorded)
+    shared, alone = kras.certify(ieee39, ray="local"), kras.certify(ieee39, method="admm")
+    assert shared.certified and (shared.method, shared.history) == ("admm", alone.history)
+    *iterations, (last, acceptances, _) = record
+    for method, requests, offers in iterations:
+        assert method == "offers"
+        assert all(contents(request) == {"Z": (4, 4), "Y": (4, 4), "rho": ()} for request in requests)
+        assert all(contents(offer) == {"X": (4, 4), "t": ()} for offer in offers)
+    assert last == "parts" and all(set(contents(item)) == {"request", "p"} for item in acceptances)
