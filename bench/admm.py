@@ -4,9 +4,10 @@ import tempfile
 import time
 from pathlib import Path
 
+import kras
 from common import CASES, ROOT, target
 
-import kras
+FILTERS = {"machines39": "6"}
 
 
 def count(study, method, p_check):
@@ -16,13 +17,11 @@ def count(study, method, p_check):
     )
     verdict = "certified" if result.certified else f"not certified: {result.reason[:90]}"
     print(
-        f"{study.name:18}{method:12}{'on' if p_check else 'off':8}{result.iterations:6}{time.perf_counter() - began:8.0f} s  {verdict}",
+        f"{study.name:18}{method:12}{'on' if p_check else 'off':8}{result.iterations:6}"
+        f"{time.perf_counter() - began:8.0f} s  {verdict}",
         flush=True,
     )
     return result
-
-
-FILTERS = {"machines39": "6"}
 
 
 def main():

@@ -22,7 +22,8 @@ def outputs(z):
 
 def margin(z):
     J = jax.jacfwd(outputs)(z)
-    W, half = jnp.vstack([jnp.eye(5)[3:], J[3:]]), jnp.eye(5, 3) @ (P @ J[:3] + file["epsilon"] / 2 * jnp.eye(3, 5))
+    W = jnp.vstack([jnp.eye(5)[3:], J[3:]])
+    half = jnp.eye(5, 3) @ (P @ J[:3] + file["epsilon"] / 2 * jnp.eye(3, 5))
     return jnp.linalg.eigvalsh(W.T @ X @ W - half - half.T)[0]
 
 points = np.array(json.loads(sys.argv[2])) + np.random.default_rng(0).uniform(-0.02, 0.02, (10**6, 5))

@@ -10,9 +10,9 @@ from collections import Counter
 from unittest import mock
 
 import numpy as np
-from common import ROOT, target
 
 import kras
+from common import ROOT, target
 from kras.search.filters import pole_choices
 from kras.search.wanted import Wanted
 
@@ -86,7 +86,7 @@ def random_grids(wanted):
         kind = "stable" if kras.eigenvalues(study).stable else "unstable"
         if counts[kind] < wanted:
             counts[kind] += 1
-            # The look at the eigenvalues is off, so that the inequalities alone must refuse the unstable grids.
+            # With no look at the eigenvalues, the inequalities alone must refuse the unstable grids.
             with mock.patch.object(Wanted, "require_stable"):
                 choices = [(), *pole_choices(study)][: 3 if kind == "stable" else 2]
                 first = next(
@@ -107,19 +107,23 @@ def random_grids(wanted):
     target("unstable grids certified, with no filter or one", wanted - counts["unstable", None], most=0)
 
 
+def widest(study, filters, low, high, wanted):
+    for _ in range(5):
+        middle = (low + high) / 2
+        fits = kras.certify(study, filters=filters, method="newton", **wanted(middle)).certified
+        low, high = (middle, high) if fits else (low, middle)
+    return low
+
+
 def widths():
     study = kras.load_study("ieee39")
     for filters in ("none", "5"):
         began = time.perf_counter()
-        loads = kras.certify(study, widen=True, filters=filters).certificate.claims.loads
-        low, high = 0.02, 0.1
-        for _ in range(4):
-            radius = (low + high) / 2
-            fits = kras.certify(study, box=radius, filters=filters, method="newton").certified
-            low, high = (radius, high) if fits else (low, radius)
+        change = widest(study, filters, 0.5, 0.76, lambda change: {"loads": (1 - change, 1 + change)})
+        radius = widest(study, filters, 0.02, 0.06, lambda radius: {"box": radius})
+        seconds = time.perf_counter() - began
         print(
-            f"ieee39, filters {filters}: loads {loads[0]} to {loads[1]}, box {low:.3g}, "
-            f"in {time.perf_counter() - began:.0f} s",
+            f"ieee39, filters {filters}: loads 1 ± {change:.3f}, box {radius:.4f}, in {seconds:.0f} s",
             flush=True,
         )
 

@@ -3,10 +3,10 @@
 import time
 
 import numpy as np
-from common import target
 from threadpoolctl import threadpool_limits
 
 import kras
+from common import target
 from kras.system.loading import Loading
 from kras.system.spectrum import spectrum_at
 

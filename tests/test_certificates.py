@@ -3,17 +3,17 @@ import json
 from fractions import Fraction
 
 import numpy as np
-import oracle
 import pytest
-from support import CASES, DATA, DEVICES, EXPECTED, entries, random_conditions
 
 import kras
+import oracle
 from kras.certificate.file import from_entries
 from kras.certificate.recheck import box_points
 from kras.certificate.recheck_coupling import coupling_holds
 from kras.certificate.verified import Ball, positive_definite
 from kras.system.equations import equations_of
 from kras.system.loading import Loading
+from support import CASES, DATA, DEVICES, EXPECTED, entries, random_conditions
 
 
 def as_file(certificate, folder):

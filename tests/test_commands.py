@@ -7,10 +7,10 @@ import sys
 
 import numpy as np
 import pytest
-from support import DATA, EXPECTED, STUDIES, copy_study
 
 import kras
 from kras.system.conditions import read_conditions
+from support import DATA, EXPECTED, STUDIES, copy_study
 
 NAMES = ["<script>alert(1)</script>", "=1+1", r"$\frac$", "../x", "[bold]_x"]
 
@@ -99,7 +99,8 @@ def test_the_whole_job_keeps_names_as_text_and_stays_in_its_folder(command, tmp_
     for old, name in zip(('"SG"', '"VSG"', '"CD"'), NAMES, strict=False):
         text = text.replace(old, f"'{name}'")
     for bus, name in zip((5, 7), NAMES[3:], strict=True):
-        text += f"\n[[device]]\nname = '{name}'\nbus = {bus}\nshare = 0.5\nmodel = 'cd'\ntau1 = 0.3\ntau2 = 6\nd1 = 0.01\nd2 = 0.01\n"
+        text += f"\n[[device]]\nname = '{name}'\nbus = {bus}\nshare = 0.5\n"
+        text += "model = 'cd'\ntau1 = 0.3\ntau2 = 6\nd1 = 0.01\nd2 = 0.01\n"
     study.write_text(text)
     done = command("run", study, "-o", "deep/out", "--json")
     out = tmp_path / "deep" / "out"

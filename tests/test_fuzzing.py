@@ -6,10 +6,10 @@ import re
 import pytest
 import scipy.io
 from pypower.case9 import case9
-from support import CASES, DATA, STUDIES, TWO_AREA
 
 import kras
 from kras.system.conditions import read_conditions
+from support import CASES, DATA, STUDIES, TWO_AREA
 
 PIECES = [
     "",

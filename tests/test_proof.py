@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from support import DEVICES, alone
 
 import kras
 from kras.certificate.recheck import box_points
@@ -13,6 +12,7 @@ from kras.regions.cells import CellTest
 from kras_kernels import enclosure
 from kras_kernels.graph import Graph
 from kras_kernels.unroll import unroll
+from support import DEVICES, alone
 
 mpmath.mp.prec = 200
 # Each is written once, for JAX and for mpmath.

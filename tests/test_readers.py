@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import scipy.io
 from pypower.api import ppoption, runpf
-from support import CASES, ROOT, STUDIES, TWO_AREA
 
 import kras
+from support import CASES, ROOT, STUDIES, TWO_AREA
 
 PUBLIC = ROOT.parent / "shared" / "grids" / "public"
 NINE = (STUDIES / "ieee9.m").read_text()

@@ -2,14 +2,14 @@ import csv
 
 import jax
 import numpy as np
-import oracle
 import pytest
 from scipy import stats
-from support import DEVICES, EXPECTED, alone, random_region
 
 import kras
+import oracle
 from kras.certificate.recheck_local import plain_margins
 from kras.regions.sweeps import outside_bound
+from support import DEVICES, EXPECTED, alone, random_region
 
 BACKENDS = ("native", "xla", "reference")
 

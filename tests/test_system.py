@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from support import DATA, DEVICES, EXPECTED, entries
 
 import kras
 from kras.system.equations import equations_of
 from kras.system.loading import Loading
+from support import DATA, DEVICES, EXPECTED, entries
 
 
 def test_eigenvalues_match_the_expected_values(ieee9, ieee39):
@@ -60,7 +60,7 @@ def test_a_device_that_takes_part_of_a_load_leaves_the_rest():
     keys["device"].append({"name": "PLL", "bus": 5, "share": 0.25, **DEVICES["pll"]})
     study = kras.load_study(keys)
     assert study.subsystem("PLL").point[2:4] == pytest.approx([-0.225, -0.075])
-    assert study.subsystem("load 5").device.P0 == pytest.approx(0.675)
+    assert pytest.approx(0.675) == study.subsystem("load 5").device.P0
     assert [name for name in study.by_name if name.startswith("node")] == ["node 4", "node 6", "node 8"]
 
 

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import DEVICES, EXDC2, GENROU, TGOV1, TWO_AREA, alone
 
 import kras
+from support import DEVICES, EXDC2, GENROU, TGOV1, TWO_AREA, alone
 
 ANDES_CASES = Path(importlib.util.find_spec("andes").origin).parent / "cases"
 KUNDUR = ANDES_CASES / "kundur"

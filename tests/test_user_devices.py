@@ -1,10 +1,10 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DEVICES, EXPECTED, ROOT, alone
 
 import kras
 from kras.devices.catalogue import user_models
+from support import DEVICES, EXPECTED, ROOT, alone
 
 EXAMPLES = ROOT / "examples"
 MODELS = EXAMPLES / "machine_with_controls.py"

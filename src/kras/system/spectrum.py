@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import splu
 
-from kras.errors import InputError
+from kras.errors import InputError, notify, quoted
 from kras.system.equations import Equations, Points, equations_of
 from kras.system.loading import Loading
 from kras.system.study import Study
@@ -40,6 +40,14 @@ def eigenvalues(study: Study, load: float = 1.0) -> Spectrum:
     point = equations_of(study).nominal if load == 1 else Loading(study).at_scale(load)
     if point is None:
         raise InputError(f"{study.name}: {no_equilibrium(study, f'at load scale {load:g}')}")
+    for subsystem in study.subsystems:
+        if (
+            subsystem.kind.states
+            and not subsystem.kind.linearise(*equations_of(study).local(subsystem, point)).valid[0]
+        ):
+            notify(
+                f"{quoted(subsystem.name)} is at or past a limit, and the eigenvalues leave its limiter out"
+            )
     return spectrum_at(study, point)
 
 
