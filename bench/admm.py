@@ -10,10 +10,13 @@ from common import CASES, ROOT, target
 FILTERS = {"machines39": "6"}
 
 
-def count(study, method, p_check):
+def count(study, method, p_check, most=1000):
     began = time.perf_counter()
     result = kras.certify(
-        study, method=method, filters=FILTERS.get(study.name, "none"), admm=kras.AdmmOptions(p_check=p_check)
+        study,
+        method=method,
+        filters=FILTERS.get(study.name, "none"),
+        admm=kras.AdmmOptions(p_check=p_check, max_iterations=most),
     )
     verdict = "certified" if result.certified else f"not certified: {result.reason[:90]}"
     print(
@@ -37,9 +40,9 @@ def main():
         ]
     results = [count(study, "admm", p_check) for study in studies for p_check in (True, False)]
     target("iterations on ieee118", results[0].iterations if results[0].certified else float("inf"), most=50)
-    for study in (studies[1], studies[2], studies[0]):
+    for study, most in ((studies[1], 1000), (studies[2], 1000), (studies[0], 300)):
         for p_check in (True, False):
-            count(study, "admm-plain", p_check)
+            count(study, "admm-plain", p_check, most)
 
 
 if __name__ == "__main__":

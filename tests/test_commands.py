@@ -228,6 +228,7 @@ def test_a_resaved_study_reads_like_the_clean_one(tmp_path, encoding, ieee9):
     ("text", "encoding", "labels"),
     [
         ("5,7\n0.9,1.1\n1,1.25", "utf-8", ()),
+        ("5,0E+00;7,0E+00\n9,0E-01;1,1\n1;1,25", "utf-8", ()),
         (
             "Lastfälle 2030;;\r\n\r\nZeit;5;7;\r\nMärz;0,9;1,1;\r\n;;;\r\nMai;1;1,25;\r\n",
             "cp1252",
@@ -254,7 +255,7 @@ def test_conditions_read_as_spreadsheets_save_them(tmp_path, text, encoding, lab
         ("5,7\n0,9,1,1\n", "line 2: the row has 4 factors"),
         ("5,7,9\n1,,1\n", "an empty cell"),
         ("5,7\n", "no condition"),
-        ("5,x,7\n1,2,3\n4,5,6\n", "no header"),
+        ("5,x,7\n1,2,3\n4,5,6\n", "line 1: no header was found, as 'x'"),
         ("5,70\n1,1\n", "bus 70"),
     ],
 )

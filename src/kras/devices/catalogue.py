@@ -33,6 +33,6 @@ def build_device(table: Table, base: Base) -> Device:
     builders = {name: model.from_table for name, model in shipped_models().items()} | user_models
     name = table.text("model")
     if name not in builders:
-        hint = "For a model of your own, pass its file with --models."
-        table.fail("model", f"unknown model {quoted(name)}; {suggest(name, builders).rstrip('?')}. {hint}")
+        hint = "(a model of your own needs --models)"
+        table.fail("model", f"unknown model {quoted(name)} {hint}; {suggest(name, builders)}")
     return builders[name](table.without("model"), base)

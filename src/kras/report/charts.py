@@ -28,6 +28,7 @@ def plot_load_range(ranges: "LoadRange") -> Figure:
     )[:_MOST_BARS]
     figure = new_figure(6.4, 1.5 + 0.17 * len(names))
     chart, (starts, stops) = figure.subplots(), np.array([every[name] for name in names]).reshape(-1, 2).T
+    chart.use_sticky_edges = False
     chart.barh(range(len(names)), stops - starts, left=starts, height=0.65, color="#6b9bc3", zorder=2)
     chart.axvspan(low, high, color="#f2d999", alpha=0.6, label=f"all subsystems: {low:g} to {high:g}")
     chart.axvline(1, color="black", linewidth=0.8, zorder=3)

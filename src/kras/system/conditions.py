@@ -15,7 +15,7 @@ from kras.errors import InputError, notify, quoted, some
 from kras.files import PathLike, read_text
 from kras.system.study import Study
 
-_BUS = re.compile(r"(?:bus|load)?[ _]?(\d{1,15})(?:[.,]0*)?", re.IGNORECASE)
+_BUS = re.compile(r"(?:bus|load)?[ _]?(\d{1,15}(?:[.,]\d{0,20})?(?:e\+?0?\d)?)", re.IGNORECASE)
 _DELIMITERS = ";\t,|"
 _TITLE_ROWS = 50
 Row = tuple[int, list[str]]
@@ -76,12 +76,20 @@ def read_conditions(path: PathLike) -> Conditions:
     headers = [(delimiter, _header(_rows(text, delimiter, path))) for delimiter in _DELIMITERS]
     found = [(delimiter, *header) for delimiter, header in headers if header]
     if not found:
+        starts = (
+            row
+            for delimiter in _DELIMITERS
+            for row in itertools.islice(_rows(text, delimiter, path), _TITLE_ROWS)
+        )
+        line, cells = max(starts, key=lambda row: len(row[1]), default=(1, [""]))
+        wrong = next((cell for cell in cells[1:] if _bus(cell) is None), cells[0])
+        cause = f"no header was found, as {quoted(wrong)} is not a bus number"
         raise InputError(
-            f"{path}: no header was found: a row of bus numbers, after at most one column of labels"
+            f"{path}, line {line}: {cause}. A header holds those, after at most one column of labels."
         )
     delimiter, header_line, header = max(found, key=lambda choice: (len(choice[2]), -choice[1]))
-    first = next(k for k, cell in enumerate(header) if _BUS.fullmatch(cell))
-    buses = [int(match[1]) for cell in header[first:] if (match := _BUS.fullmatch(cell))]
+    first = next(k for k, cell in enumerate(header) if _bus(cell) is not None)
+    buses = [bus for cell in header[first:] if (bus := _bus(cell)) is not None]
     factors, labels = [], []
     for line, cells in _rows(text, delimiter, path):
         if line > header_line:
@@ -97,6 +105,8 @@ def read_conditions(path: PathLike) -> Conditions:
             labels.append(cells[first - 1] if first else "")
             if len(factors) > limits.CONDITIONS:
                 raise InputError(f"{path}: it has more than the limit of {limits.CONDITIONS} rows")
+    if labels and labels[-1].lower() in ("total", "sum", "average", "mean"):
+        notify(f"{path}: the last row, {quoted(labels[-1])}, was read as one more condition")
     if not factors:
         raise InputError(f"{path}: there is no condition under the header on line {header_line}")
     return Conditions(buses, factors, labels if any(labels) else (), name=str(path))
@@ -116,11 +126,17 @@ def _rows(text: str, delimiter: str, path: PathLike) -> Iterator[Row]:
         raise InputError(f"{path}, line {reader.line_num}: it is not CSV: {error}") from None
 
 
+def _bus(cell: str) -> int | None:
+    match = _BUS.fullmatch(cell)
+    number = float(match[1].replace(",", ".")) if match else 0.5
+    return int(number) if number.is_integer() else None
+
+
 def _header(rows: Iterator[Row]) -> Row | None:
     """The first row that names buses. One with a single number is a title when wider rows follow it."""
     top = list(itertools.islice(rows, _TITLE_ROWS))
     for k, (line, cells) in enumerate(top):
-        named = [bool(_BUS.fullmatch(cell)) for cell in cells]
+        named = [_bus(cell) is not None for cell in cells]
         first = named.index(True) if any(named) else len(cells)
         narrow = sum(named) == 1 and k + 1 < len(top) and len(top[k + 1][1]) > len(cells)
         if first < len(cells) and all(named[first:]) and not any(cells[: max(0, first - 1)]) and not narrow:

@@ -1,6 +1,7 @@
 """A study: devices placed on a network, each at rest at the power flow."""
 
 import functools
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -126,8 +127,8 @@ def build_study(name: str, table: Table, network: Network, device_place: Callabl
 
 def _placement(table: Table, network: Network, base: Base) -> _Placement:
     name, bus = table.text("name"), table.integer("bus")
-    if not name.isprintable() or len(name) > 200:
-        table.fail("name", f"the name {quoted(name)} must be at most 200 printable characters")
+    if len(name) > 200 or any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
+        table.fail("name", f"the name {quoted(name)} must be one line of at most 200 characters")
     if bus not in network.position:
         table.fail("bus", f"bus {bus} does not exist in {network.name}, or is out of service")
     generating = network.has_generator[network.position[bus]]
