@@ -69,10 +69,8 @@ def main():
     )
     idle = measured("-c", reading, CASES / "case9.m")[1]
     for case in ("case_ACTIVSg10k", "case_ACTIVSg25k", "case_ACTIVSg70k"):
-        size, (_, memory, output) = (
-            (CASES / f"{case}.m").stat().st_size / 2**20,
-            measured("-c", reading, CASES / f"{case}.m"),
-        )
+        size = (CASES / f"{case}.m").stat().st_size / 2**20
+        _, memory, output = measured("-c", reading, CASES / f"{case}.m")
         print(
             f"reading {case}, {size:.0f} MB: {float(output) / size:.2f} s and "
             f"{(memory - idle) / size:.0f} MB for each MB of file"

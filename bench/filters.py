@@ -59,10 +59,8 @@ def random_grid(generator):
             ]
         ),
     }
-    devices, inverters = (
-        tomllib.loads((DATA / "machines39.toml").read_text())["device"],
-        generator.uniform(0, 0.5),
-    )
+    devices = tomllib.loads((DATA / "machines39.toml").read_text())["device"]
+    inverters = generator.uniform(0, 0.5)
     damping = generator.uniform(-0.5, 1.5)
     for k, device in enumerate(devices[1:], start=1):
         device["D"] = device["M"] * (damping + generator.uniform(-0.3, 0.3))

@@ -50,11 +50,9 @@ def minus_L(J, P, X, epsilon, poles=()):
     if m:
         a = np.array(poles)[:, None]
         A = np.block([[A, np.zeros((n, 4 * m))], [np.kron(a, C), -np.kron(np.diag(poles), np.eye(4))]])
-        B, C, D = (
-            np.vstack([B, np.kron(a, D)]),
-            linalg.block_diag(C, np.eye(4 * m)),
-            np.vstack([D, np.zeros((4 * m, 2))]),
-        )
+        B = np.vstack([B, np.kron(a, D)])
+        C = linalg.block_diag(C, np.eye(4 * m))
+        D = np.vstack([D, np.zeros((4 * m, 2))])
     W = np.hstack([C, D])
     return W.T @ X @ W - np.block(
         [[P @ A + A.T @ P + epsilon * np.eye(len(P)), P @ B], [B.T @ P, np.zeros((2, 2))]]

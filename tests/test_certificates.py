@@ -216,10 +216,8 @@ def test_the_recheck_overrules_a_solver(ieee9, monkeypatch):
 
     honest = searcher.solve_by_newton
     monkeypatch.setattr(searcher, "solve_by_newton", cheating)
-    refused, rescued = (
-        kras.certify(ieee9, method="newton", filters="none"),
-        kras.certify(ieee9, filters="none"),
-    )
+    refused = kras.certify(ieee9, method="newton", filters="none")
+    rescued = kras.certify(ieee9, filters="none")
     assert not refused.certified and "coupling inequality does not hold" in refused.reason
     assert rescued.certified and rescued.method == "central"
 
@@ -289,10 +287,8 @@ def test_verified_definiteness_never_errs_against_exact_arithmetic():
     factors = generator.normal(size=(400, 5, 4)) * 10 ** generator.uniform(-4, 4, (400, 5, 1))
     matrices = factors @ factors.mT
     matrices = (matrices + matrices.mT) * (1 + np.eye(5) * 10 ** generator.uniform(-18, -11, (400, 1, 1)))
-    truth, verified = (
-        np.array([exactly_definite(m) for m in matrices]),
-        positive_definite(Ball.exact(matrices)),
-    )
+    truth = np.array([exactly_definite(m) for m in matrices])
+    verified = positive_definite(Ball.exact(matrices))
     assert not np.any(verified & ~truth) and verified.sum() > 50 and (~truth).sum() > 20
     assert not any(positive_definite(Ball.exact(matrix)) for matrix in matrices[~truth])
 

@@ -115,6 +115,16 @@ def test_a_seed_gives_the_same_tally_on_every_backend(backend, threads):
     assert tally.margins == pytest.approx(np.sort(margins)[:5], abs=1e-12)
 
 
+def test_an_xla_sweep_of_a_matrix_too_large_to_unroll():
+    def tridiagonal(_, z):
+        return z[0] * jnp.eye(15) + z[1] * (jnp.eye(15, k=1) + jnp.eye(15, k=-1)), jnp.ones(1)
+
+    box, count = Sampler.over(np.zeros(2), np.ones(2), 1), 200_000
+    margins = box.points(np.arange(count)) @ [1, -2 * np.cos(np.pi / 16)]
+    tally = sweep(Kernel(MatrixFunction(tridiagonal, 0, 2)).backend("xla"), NONE, box, range(count))
+    assert (tally.inside, tally.margins[0]) == (np.sum(margins >= 0), pytest.approx(margins.min()))
+
+
 def test_samples_are_uniform_independent_and_inside_the_box():
     low, high = np.array([-1, 2, 5.0]), np.array([1, 2.5, 5.001])
     unit = (Sampler.over(low, high, 3).points(np.arange(10**12, 10**12 + 50_000)) - low) / (high - low)

@@ -69,11 +69,9 @@ READERS = {
 @pytest.mark.parametrize("name", READERS)
 def test_damaged_text_is_read_or_refused(name, tmp_path, seed=0):
     original, read, count = READERS[name]
-    text, generator, refused = (
-        re.sub("%.*", "", original()) if name == "case.m" else original(),
-        random.Random(seed),
-        0,
-    )
+    text = re.sub("%.*", "", original()) if name == "case.m" else original()
+    generator = random.Random(seed)
+    refused = 0
     for _ in range(count):
         (tmp_path / name).write_text(damaged(text, generator), encoding="utf-8")
         try:

@@ -81,10 +81,8 @@ def test_no_cell_that_passes_holds_a_point_outside(model, filters):
     region = kras.certify(alone(DEVICES[model]), filters=filters).certificate.regions[0]
     generator, size = np.random.default_rng(0), len(region.point)
     reach = 10 ** generator.uniform(-4, -0.3, (1500, 1))
-    centres, radii = (
-        region.point + reach * generator.normal(size=(1500, size)),
-        reach * generator.random((1500, size)),
-    )
+    centres = region.point + reach * generator.normal(size=(1500, size))
+    radii = reach * generator.random((1500, size))
     inside = CellTest(region).examine(centres - radii, centres + radii).inside
     offsets = np.clip(generator.normal(0, 3, (100, 1, size)), -1, 1)
     clean = region.contains(centres + offsets * radii).all(axis=0)

@@ -3,6 +3,9 @@
 import contextlib
 import dataclasses
 import ipaddress
+import json
+import subprocess
+import sys
 
 import numpy as np
 import psutil
@@ -11,6 +14,7 @@ import pytest
 import kras
 from kras import cluster, progress
 from kras.search.admm.actors import RemoteOwners
+from support import ROOT
 
 
 @pytest.fixture(scope="module")
@@ -90,3 +94,12 @@ def test_admm_on_ray_survives_a_killed_owner_and_passes_only_the_agreed_messages
         assert all(contents(request) == {"Z": (4, 4), "Y": (4, 4), "rho": ()} for request in requests)
         assert all(contents(offer) == {"X": (4, 4), "t": ()} for offer in offers)
     assert last == "parts" and all(set(contents(item)) == {"request", "p"} for item in acceptances)
+
+
+def test_the_command_joins_a_running_cluster_with_a_users_own_device(ray, command):
+    models = ("--models", ROOT / "examples" / "machine_with_controls.py")
+    assert command("certify", ROOT / "examples" / "own_device.toml", "-o", "c.json", *models).status == 0
+    sweep = ("sweep", "c.json", "--device", "SG", "--box", "0.02", "--json", *models)
+    joined = [sys.executable, "-m", "kras", *sweep, "--ray", ray.get_runtime_context().gcs_address]
+    shared = json.loads(subprocess.run(joined, capture_output=True, text=True, check=True).stdout)
+    assert 0 < shared["inside"] == command(*sweep).json["inside"] < shared["samples"]

@@ -55,10 +55,8 @@ class NativeBackend:
 
         def scan(start: int, stop: int, bar: float) -> Tally:
             settings = np.append(0.0 if bar == -np.inf else bar - rounding, sampler.grid)
-            misses, missed = (
-                np.empty(((stop - start) // kernel.width + 2, 2), np.int64),
-                np.zeros(1, np.int64),
-            )
+            misses = np.empty(((stop - start) // kernel.width + 2, 2), np.int64)
+            missed = np.zeros(1, np.int64)
             pointers = [array.ctypes.data for array in (uniforms, settings, misses, missed)]
             inside = kernel.run(*pointers, sampler.key, start, stop)
             if bar == -np.inf or not missed[0]:

@@ -105,10 +105,7 @@ class XlaBackend:
     def _above(self, values: dict[Node, Any], shift: Any = ZERO_SHIFT) -> Any:
         if self._large:
             matrices, valid = self._stacked(values)
-            factors = jnp.linalg.cholesky(
-                matrices - shift * jnp.eye(matrices.shape[-1]), symmetrize_input=False
-            )
-            return valid & jnp.all(jnp.diagonal(factors, 0, 1, 2) > 0, axis=1)
+            return valid & _definite(matrices - shift * jnp.eye(matrices.shape[-1]))
         node = self._program.graph.input("shift", varying=True)
         return evaluate([self._program.above(node)], values | {node: shift}, jnp)[0]
 
@@ -130,6 +127,18 @@ class XlaBackend:
 
         _, guess, _ = jax.lax.while_loop(unfinished, improve, (0, start, jnp.zeros_like(start, bool)))
         return evaluate([iteration.result], values | {iteration.guess: guess}, jnp)[0]
+
+
+def _definite(matrices: Any) -> Any:
+    """Gaussian elimination as a loop. Two batched LAPACK calls at once can deadlock XLA's CPU threads."""
+
+    def eliminate(k: Any, state: Any) -> Any:
+        rest, definite = state
+        row = rest[k]
+        return rest - row[:, None] * (row / row[k]), definite & (row[k] > 0)
+
+    start = jnp.moveaxis(matrices, 0, -1), jnp.ones(len(matrices), bool)
+    return jax.lax.fori_loop(0, matrices.shape[-1], eliminate, start)[1]
 
 
 def _matrix_as_input(source: MatrixFunction) -> Program:

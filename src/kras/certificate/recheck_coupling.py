@@ -35,10 +35,8 @@ def _stacked(ports: Ball) -> Ball:
 
 def _ports(certificate: Certificate) -> Ball:
     """For each listed subsystem, the map from the network's free quantities to its (u, y) and filters."""
-    position, listed = (
-        certificate.study.network.position,
-        [region.subsystem for region in certificate.regions],
-    )
+    position = certificate.study.network.position
+    listed = [region.subsystem for region in certificate.regions]
     fixed = {position[s.bus] for s in folded(certificate) if isinstance(s.device, Source)}
     members = defaultdict(list)
     for k, subsystem in enumerate(listed):
@@ -50,11 +48,9 @@ def _ports(certificate: Certificate) -> Ball:
 
     # The free quantities, one for each subsystem: its bus's voltage for the first on a bus, else its current.
     count, firsts = len(listed), [members[bus][0] for bus in kept]
-    voltage, current, error = (
-        np.zeros((count, count), complex),
-        np.eye(count, dtype=complex),
-        np.zeros((count, count)),
-    )
+    voltage = np.zeros((count, count), complex)
+    current = np.eye(count, dtype=complex)
+    error = np.zeros((count, count))
     current[np.ix_(firsts, firsts)], error[np.ix_(firsts, firsts)] = reduced.centre, reduced.radius
     for bus in kept:
         voltage[members[bus], members[bus][0]] = 1

@@ -187,8 +187,13 @@ def _options(
     return {
         "loads": None if loads is None else tuple(numbers(loads, "LO:HI", "--loads")),
         "admm": kras.AdmmOptions(**settings) if settings else None,
-        **{"box": box, "equilibria": equilibria, "conditions": conditions, "method": method},
-        **{"filters": filters, "solver": solver, "backend": backend},
+        "box": box,
+        "equilibria": equilibria,
+        "conditions": conditions,
+        "method": method,
+        "filters": filters,
+        "solver": solver,
+        "backend": backend,
     }
 
 

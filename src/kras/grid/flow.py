@@ -61,10 +61,8 @@ class _Equations:
     def __init__(self, network: Network) -> None:
         self.network, generators = network, network.generators
         self.types = _bus_types(network)
-        self.angles, self.magnitudes = (
-            np.flatnonzero(self.types != SLACK_BUS),
-            np.flatnonzero(self.types == LOAD_BUS),
-        )
+        self.angles = np.flatnonzero(self.types != SLACK_BUS)
+        self.magnitudes = np.flatnonzero(self.types == LOAD_BUS)
         at = network.positions(generators.bus)
         self.generation, self.setpoint = np.zeros(len(self.types), complex), np.ones(len(self.types))
         np.add.at(self.generation, at, generators.power)

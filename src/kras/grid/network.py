@@ -97,14 +97,10 @@ class Network:
 
     @classmethod
     def from_table(cls, table: Table) -> "Network":
-        base_mva, frequency = (
-            table.number("base_mva", sign="positive"),
-            table.number("frequency", None, "positive"),
-        )
-        buses, generators = (
-            _columns(Buses, table.table("buses")),
-            _columns(Generators, table.table("generators")),
-        )
+        base_mva = table.number("base_mva", sign="positive")
+        frequency = table.number("frequency", None, "positive")
+        buses = _columns(Buses, table.table("buses"))
+        generators = _columns(Generators, table.table("generators"))
         branches = _columns(Branches, table.table("branches"))
         return energised(cls(table.place(""), base_mva, frequency, buses, generators, branches))
 

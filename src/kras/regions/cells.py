@@ -154,10 +154,8 @@ class CellTest:
         inside = positive_definite(
             Ball(middle.centre, upward(middle.radius + np.abs(tilts).sum(axis=1), count))
         )
-        signs, rows = (
-            np.zeros((len(tilts), count)),
-            np.flatnonzero(~inside & (middle.radius.sum(axis=2).max(axis=1) < 1)),
-        )
+        signs = np.zeros((len(tilts), count))
+        rows = np.flatnonzero(~inside & (middle.radius.sum(axis=2).max(axis=1) < 1))
         if 0 < count <= _MOST_CORNER_COORDINATES and len(rows):
             every = np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
             corners = middle.centre[rows, None] + (every @ tilts[rows].reshape(len(rows), count, -1)).reshape(

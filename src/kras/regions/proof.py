@@ -132,12 +132,9 @@ class _Prover:
             widths = cells[:, 1] - cells[:, 0]
             axes = self._axes_to_cut(cells, widths / scale, found.looseness[left], found.defined[left])
             rows = np.arange(len(cells))
-            if time.monotonic() > deadline or np.any(widths[rows, axes] < _NARROWEST * scale[axes]):
-                cause = (
-                    "the time ran out"
-                    if time.monotonic() > deadline
-                    else "its margin comes too close to zero"
-                )
+            late = time.monotonic() > deadline
+            if late or np.any(widths[rows, axes] < _NARROWEST * scale[axes]):
+                cause = "the time ran out" if late else "its margin comes too close to zero"
                 reason = f"undecided for {quoted(self.region.name)} after {self.cells:,} cells: {cause}"
                 return Proof("undecided", reason, radius, self.cells, self.region.name)
             halves = np.repeat(cells, 2, axis=0)
@@ -155,15 +152,11 @@ class _Prover:
             flat[:, :, k] = middle[:, k, None]
             rest = self._test.examine(flat[:, 0], flat[:, 1], decide=False).looseness
             with np.errstate(all="ignore"):
-                gains[:, k] = 0.01 * widths[:, k] / widths.max(axis=1) + np.nan_to_num(
-                    1 - rest / looseness, neginf=0
-                ).clip(0)
-        return np.argmax(
-            np.where(
-                (defined | np.isinf(looseness))[:, None] & gains.any(axis=1, keepdims=True), gains, widths
-            ),
-            axis=1,
-        )
+                removed = np.nan_to_num(1 - rest / looseness, neginf=0).clip(0)
+                gains[:, k] = removed + 0.01 * widths[:, k] / widths.max(axis=1)
+        # A cell that fails only at a limit may need a cut that does nothing for the matrix.
+        by_gain = (defined | np.isinf(looseness)) & gains.any(axis=1)
+        return np.argmax(np.where(by_gain[:, None], gains, widths), axis=1)
 
     def _outside(self, points: np.ndarray, radius: float) -> Proof | None:
         region = self.region

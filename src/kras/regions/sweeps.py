@@ -75,10 +75,8 @@ def sweep(
             tally, used = count_on_ray(ray, region, backend, sampler, samples, advance)
         else:
             chosen = engine(region, backend)
-            tally, used = (
-                kernel.sweep(chosen, parameters(region), sampler, range(samples), 1, advance),
-                chosen.name,
-            )
+            tally = kernel.sweep(chosen, parameters(region), sampler, range(samples), 1, advance)
+            used = chosen.name
     seconds = time.perf_counter() - began
     if save is not None:
         _save(save, region, backend, sampler, samples)

@@ -35,10 +35,8 @@ class _Group:
         self.members, self.states, port = members, problems[0].F.shape[1], problems[0].W.shape[1]
         self.own = len(symmetric_basis(self.states))
         self.span = slice(offset, offset + len(members) * self.own)
-        scenarios, unknowns = (
-            max(len(problem.F) for problem in problems),
-            self.own + len(symmetric_basis(port)) + 1,
-        )
+        scenarios = max(len(problem.F) for problem in problems)
+        unknowns = self.own + len(symmetric_basis(port)) + 1
 
         def bounds(size: int, first: int) -> np.ndarray:
             family = np.zeros((len(members), 2, unknowns, size, size))

@@ -64,10 +64,8 @@ class LocalProblem:
         return np.concatenate([self.coefficients(), slack[:, None]], axis=1)
 
     def unscaled(self, P: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        P, X = (
-            P / np.outer(self.state_units, self.state_units),
-            X / np.outer(self.port_units, self.port_units),
-        )
+        P = P / np.outer(self.state_units, self.state_units)
+        X = X / np.outer(self.port_units, self.port_units)
         return (P + P.T) / 2, (X + X.T) / 2
 
 

@@ -53,13 +53,11 @@ class Search:
     def __init__(
         self, wanted: Wanted, poles: tuple[float, ...], method: Method, backend: str, checkpoint: Checkpoint
     ) -> None:
-        self.wanted, self.poles, self.method, self.backend, self.checkpoint = (
-            wanted,
-            poles,
-            method,
-            backend,
-            checkpoint,
-        )
+        self.wanted = wanted
+        self.poles = poles
+        self.method = method
+        self.backend = backend
+        self.checkpoint = checkpoint
         self.solutions: list[Solution] = []
         self.infeasible = False  # shown by the solver, rather than given up on
 
@@ -72,10 +70,8 @@ class Search:
             ) from None
         except np.linalg.LinAlgError:
             outcome = f"the {self.method.name} method's answer was not accurate enough"
-        steps, history = (
-            sum(s.iterations for s in self.solutions),
-            tuple(row for s in self.solutions for row in s.history),
-        )
+        steps = sum(s.iterations for s in self.solutions)
+        history = tuple(row for s in self.solutions for row in s.history)
         certificate, reason = (None, outcome) if isinstance(outcome, str) else self._confirm(outcome)
         return Result(
             certificate is not None,
@@ -89,14 +85,13 @@ class Search:
 
     def _rounds(self) -> Certificate | str:
         wanted, method, study = self.wanted, self.method, self.wanted.study
-        helpers = (
-            [s for s in study.subsystems if s not in set(wanted.listed) and not isinstance(s.device, Source)]
-            if method.sparse
-            else []
-        )
-        subsystems, equations = wanted.listed + helpers, equations_of(study)
+        subsystems, equations = list(wanted.listed), equations_of(study)
+        if method.sparse:
+            known = set(subsystems)
+            subsystems += [s for s in study.subsystems if s not in known and not isinstance(s.device, Source)]
         ports = network_ports(study, subsystems, scaled=method.scaled)
         scenarios = [Scenarios(s, *equations.local(s, wanted.points), wanted.claims.box) for s in subsystems]
+        good_enough = None  # covers all that is wanted, but with some points near an edge
         for number in range(_MAX_ROUNDS):
             local = [
                 LocalProblem.at(own.jacobians, self.poles, units, balanced=method.scaled)
@@ -107,7 +102,7 @@ class Search:
             )
             self.solutions.append(solution := method.solve(Problem(local, ports, len(self.poles)), slot))
             if solution.matrices is None:
-                return self._explain(solution)
+                return good_enough or self._explain(solution)
             certificate = self._certificate(scenarios[: len(wanted.listed)], solution.matrices)
             if len(wanted.points) == 1 and not wanted.claims.box:
                 return certificate
@@ -116,8 +111,12 @@ class Search:
                 for own, region in zip(scenarios, certificate.regions, strict=False):
                     found.append(own.add_failures(region, self.backend, number))
                     advance(1)
-            if not any(outside or (near and number < _POLISHING_ROUNDS) for near, outside in found):
-                return certificate
+            if not any(outside for _, outside in found):
+                good_enough = certificate
+                if number >= _POLISHING_ROUNDS or not any(near for near, _ in found):
+                    return certificate
+        if good_enough:
+            return good_enough
         failing = [quoted(s.name) for s, (_, outside) in zip(wanted.listed, found, strict=True) if outside]
         return f"after {_MAX_ROUNDS} rounds, wanted points still lie outside the regions of {some(failing)}"
 

@@ -23,7 +23,7 @@ from kras_kernels.kernel import BACKENDS
 METHODS = ("auto", "central", "newton", "admm", "admm-plain")
 # Entries of all the X together. The dense Newton system has this many rows.
 _MOST_UNKNOWNS, _MOST_FOR_AUTO_FILTERS, _MOST_FOR_ONE_THREAD = 30_000, 9_000, 1_000
-_MOST_FOR_SECOND_OPINION = 200
+_MOST_FOR_SECOND_OPINION, _MOST_AFTER_A_BREAKDOWN = 200, 2000  # for which auto also tries central
 _LARGEST_DENSE_CONE = 60  # for a general solver
 
 
@@ -66,30 +66,23 @@ class Searcher:
             if first.certified:
                 return first
             wanted.require_stable(300)
-            tried = []
-            for poles in pole_choices(self.study) if self.poles is None else ():
-                if unknowns(wanted, poles) <= _MOST_FOR_AUTO_FILTERS:
-                    if (result := self.attempt(wanted, poles)[0]).certified:
-                        return result
-                    tried.append(" and ".join(f"{pole:g}" for pole in poles))
-            size = unknowns(wanted, self.poles or ())
-            cheap = size <= _MOST_FOR_SECOND_OPINION or (
-                not infeasible and size <= 10 * _MOST_FOR_SECOND_OPINION
-            )
-            if (
-                self.method == "auto"
-                and cheap
-                and (result := self.attempt(wanted, self.poles or (), "central")[0]).certified
-            ):
-                return result
+            choices = pole_choices(self.study) if self.poles is None else []
+            choices = [poles for poles in choices if unknowns(wanted, poles) <= _MOST_FOR_AUTO_FILTERS]
+            fallbacks = [(poles, self.method) for poles in choices]
+            most = _MOST_FOR_SECOND_OPINION if infeasible else _MOST_AFTER_A_BREAKDOWN
+            if self.method == "auto" and unknowns(wanted, self.poles or ()) <= most:
+                fallbacks.append((self.poles or (), "central"))
+            for poles, method in fallbacks:
+                if (result := self.attempt(wanted, poles, method)[0]).certified:
+                    return result
         except Hopeless as error:
             return Result(False, str(error), method="none" if self.method == "auto" else self.method)
-        advice = f" Port filters at {', or '.join(tried)} rad/s did not help." if tried else ""
+        tried = ", or ".join(" and ".join(f"{pole:g}" for pole in poles) for poles in choices)
+        advice = f" Port filters at {tried} rad/s did not help." if tried else ""
         advice += " Ask for less." if len(wanted.points) > 1 or claims.box else ""
         advice += " Port filters may help." if self.poles == () else ""
-        return dataclasses.replace(
-            first, reason=f"{first.reason}.{advice} This does not show that the grid is unstable."
-        )
+        reason = f"{first.reason}.{advice} This does not show that the grid is unstable."
+        return dataclasses.replace(first, reason=reason)
 
     def attempt(
         self, wanted: Wanted, poles: tuple[float, ...], name: str | None = None
@@ -108,9 +101,8 @@ class Searcher:
         """One try at more than `result` covers, with its method and filters."""
         assert result.certificate is not None
         with contextlib.suppress(Hopeless):
-            wider = self.attempt(
-                wanted or wanted_points(self.study, claims), result.certificate.filters, result.method
-            )[0]
+            wanted = wanted or wanted_points(self.study, claims)
+            wider = self.attempt(wanted, result.certificate.filters, result.method)[0]
             return wider if wider.certified else None
         return None
 
@@ -118,11 +110,8 @@ class Searcher:
     def _method(self, name: str, wanted: Wanted, poles: tuple[float, ...]) -> Iterator[Method]:
         if name in ("auto", "newton"):
             # For the nominal point alone, a large grid is not worth the steps that only add slack.
-            hurried = (
-                len(wanted.points) == 1
-                and not wanted.claims.box
-                and unknowns(wanted, poles) > _MOST_FOR_ONE_THREAD
-            )
+            nominal = len(wanted.points) == 1 and not wanted.claims.box
+            hurried = nominal and unknowns(wanted, poles) > _MOST_FOR_ONE_THREAD
             yield Method("newton", functools.partial(solve_by_newton, closeness=30.0 if hurried else 0.3))
             return
         from kras.search.cones import checked_solver

@@ -18,7 +18,7 @@ from kras.errors import InputError, quoted, suggest
 from kras.system.equations import Points, equations_of
 from kras.system.loading import Loading, check_scale
 from kras.system.multistart import Equilibrium
-from kras.system.spectrum import state_matrix
+from kras.system.spectrum import spectrum_at, state_matrix
 from kras.system.study import Study, Subsystem
 
 
@@ -60,8 +60,8 @@ class Trajectory:
     stopped: str  # why it ended early, if it did
 
 
-class _NoSolution(Exception):
-    pass
+class _NoSolution(RuntimeError):
+    """SuperLU reports a singular matrix with this class's parent."""
 
 
 def integrate(
@@ -77,6 +77,7 @@ def integrate(
         raise InputError("a simulation must last between 0 and 1e6 s, with 1 to 1,000,000 output steps")
     for event in events:
         _check(study, event, until)
+    spectrum_at(study, equations_of(study).nominal)  # refuses a singular network by name
     model, rows, stopped = _Model(study, watched, poles), [], ""
     state = np.append(model.point.values[0, : model.n], np.repeat(model.ports()[:, None], len(poles), axis=1))
     grid, edges = np.linspace(0, until, steps + 1), sorted({0.0, until, *(event.time for event in events)})
@@ -94,7 +95,7 @@ def integrate(
                             raise _NoSolution
                     rows.append(model.record(time, state := solver.dense_output()(time)))
                     advance(1)
-        except _NoSolution:
+        except RuntimeError:
             stopped = f"after {rows[-1][0]:.6g} s the network's equations have no solution"
     times, points, filters = zip(*rows, strict=True)
     return Trajectory(
@@ -146,16 +147,13 @@ class _Model:
             for k, slots in enumerate(every)
         }
         self._u = np.array([self.equations.entries[s][-2:] for s in watched], int).reshape(-1, 2)
-        self._y = np.array([ends.get(tuple(self.equations.slots[s]), starts[-1] + 2) for s in watched], int)[
-            :, None
-        ] - [2, 1]
+        of_nodes = starts[-1] + 2  # two zeros after the outputs
+        y_ends = np.array([ends.get(tuple(self.equations.slots[s]), of_nodes) for s in watched], int)
+        self._y = y_ends[:, None] - [2, 1]
         self._refactorise()
 
     def _refactorise(self) -> None:
-        try:
-            self._factors = splu(self.equations.jacobian(self.point)[self.n :, self.n :])
-        except RuntimeError:
-            raise _NoSolution from None
+        self._factors = splu(self.equations.jacobian(self.point)[self.n :, self.n :])
 
     def _evaluate(self) -> np.ndarray:
         self._last = np.asarray(self._outputs(self.point.values[0], self.point.parameters[0]))
@@ -188,7 +186,7 @@ class _Model:
     def rates(self, time: float, state: np.ndarray) -> np.ndarray:
         try:
             rates = self._settle(state)
-        except _NoSolution:
+        except RuntimeError:
             return np.full(len(state), np.nan)  # the solver then tries a shorter step
         if not self.poles.size:
             return rates

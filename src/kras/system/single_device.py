@@ -44,10 +44,8 @@ def study_from_table(table: Table) -> Study:
     line.allow_only(_LINE)
     name = device.text("name", "device")
     voltage = cmath.rect(point.number("V", 1.0, "positive"), point.number("angle", 0.0))
-    power, impedance = (
-        complex(point.number("P", 0.0), point.number("Q", 0.0)),
-        complex(line.number("r", 0.0), line.number("x")),
-    )
+    power = complex(point.number("P", 0.0), point.number("Q", 0.0))
+    impedance = complex(line.number("r", 0.0), line.number("x"))
     far = voltage - impedance * (power / voltage).conjugate()
     buses = [
         [k + 1, kind, 0, 0, 0, 0, 1, abs(v), math.degrees(cmath.phase(v))]

@@ -97,11 +97,9 @@ def init_study(
 def _from_dyr(
     path: PathLike, grid: Network, skip_unknown: bool, infinite_bus: int | None
 ) -> tuple[list[Entries], list[str]]:
-    data, generators, labels = (
-        read_dyr(path, grid, skip_unknown=skip_unknown),
-        grid.generators,
-        generator_labels(grid),
-    )
+    data = read_dyr(path, grid, skip_unknown=skip_unknown)
+    generators = grid.generators
+    labels = generator_labels(grid)
     on_bus, devices, bare, rigid = defaultdict(list), [], [], []
     for row, bus in enumerate(generators.bus.tolist()):
         on_bus[bus].append(row)

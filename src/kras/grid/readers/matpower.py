@@ -101,10 +101,8 @@ def from_case(case: Mapping[str, Any], name: str, line_of: RowPlace = lambda tab
     branches = Branches(branch["F_BUS"], branch["T_BUS"], impedance, branch["BR_B"], ratio, branch["SHIFT"])
     if "branch_g" in case:
         _add_branch_conductance(tables, buses, branches, branch["BR_STATUS"] != 0)
-    generators, branches = (
-        select(generators, gen["GEN_STATUS"] > 0),
-        select(branches, branch["BR_STATUS"] != 0),
-    )
+    generators = select(generators, gen["GEN_STATUS"] > 0)
+    branches = select(branches, branch["BR_STATUS"] != 0)
     return energised(Network(name, mva, None, buses, generators, branches))
 
 
@@ -140,11 +138,8 @@ class _Tables:
             if not good.all():
                 row, wanted = int(np.argmin(good)), "whole" if column in _WHOLE else "finite"
                 place = f"{self.name}{self.line_of(key, row)}: row {row + 1} of '{key}'"
-                raise InputError(
-                    f"{place}, column {number} ({column}): {values[row]:g} is not a {wanted} number".replace(
-                        "nan is", "NaN is"
-                    )
-                )
+                value = "NaN" if np.isnan(values[row]) else f"{values[row]:g}"
+                raise InputError(f"{place}, column {number} ({column}): {value} is not a {wanted} number")
             found[column] = values.astype(int) if column in _WHOLE else values
         return found
 

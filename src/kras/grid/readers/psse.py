@@ -133,10 +133,8 @@ class _Case:
         if record.pair(at + 3, "RT", "XT"):
             self.stepped_up.append(bus["number"])
         impedance = complex(record.number(at + 1, "ZR", 0.0), record.number(at + 2, "ZX", 1.0))
-        rating, base = (
-            record.number(at + 8, "PT", 0.0) / self.mva,
-            record.number(at, "MBASE", 0.0) or self.mva,
-        )
+        rating = record.number(at + 8, "PT", 0.0) / self.mva
+        base = record.number(at, "MBASE", 0.0) or self.mva
         self.generators.append((bus["number"], power, setpoint, rating, base, impedance, record.text(1, "1")))
 
     def add_line(self, record: Record) -> None:

@@ -21,13 +21,11 @@ class Transformer:
         mva: float,
         revision: int,
     ) -> None:
-        self._first, self._impedances, self._windings, self._kv, self._mva = (
-            first,
-            impedances,
-            windings,
-            kv,
-            mva,
-        )
+        self._first = first
+        self._impedances = impedances
+        self._windings = windings
+        self._kv = kv
+        self._mva = mva
         self._cw, self._cz = first.whole(4, "CW", 1, range(1, 4)), first.whole(5, "CZ", 1, range(1, 4))
         self._cm = first.whole(6, "CM", 1, range(1, 3))
         for winding in windings if len(windings) == 3 else windings[:1]:

@@ -35,10 +35,8 @@ class Owner:
         self._problem = cp.Problem(cp.Minimize(cost), [*cones, self._t <= t_max])
 
     def offer(self, request: Request) -> Offer:
-        self._target.value, self._price.value = (
-            to_vectors(request.Z - request.Y / request.rho),
-            1 / request.rho,
-        )
+        self._target.value = to_vectors(request.Z - request.Y / request.rho)
+        self._price.value = 1 / request.rho
         if not solved(self._problem, self._solver):
             return Offer(request.Z, -np.inf)
         return Offer(

@@ -22,10 +22,8 @@ class _Program:
         self.identity, self.floors = np.eye(coupling.size), np.ones(len(X))
 
     def transform(self, changes: list[np.ndarray]) -> None:
-        self.coupling, self.identity = (
-            self.coupling.transformed(changes[0]),
-            changes[0].T @ self.identity @ changes[0],
-        )
+        self.coupling = self.coupling.transformed(changes[0])
+        self.identity = changes[0].T @ self.identity @ changes[0]
         self.floors = self.floors * changes[1].ravel() ** 2
 
     def apply(self, step: np.ndarray) -> list[np.ndarray]:
