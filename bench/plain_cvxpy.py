@@ -23,7 +23,7 @@ maps = sparse.csr_array(ports.maps @ sparse.diags_array(ports.maps.power(2).sum(
 began = time.perf_counter()
 slack, cones, terms, supplies = cp.Variable(), [], [], []
 for k, jacobian in enumerate(jacobians):
-    local, T = LocalProblem.at(jacobian, (), ports.units[k]), maps[4 * k : 4 * k + 4]
+    local, T = LocalProblem.at(jacobian, np.ones((1, 1)), (), ports.units[k]), maps[4 * k : 4 * k + 4]
     F, W, X = local.F[0], local.W[0], cp.Variable((4, 4), symmetric=True)
     surplus = W.T @ X @ W
     if len(F):

@@ -180,7 +180,7 @@ def test_certified_and_unstable_never_occur_together(monkeypatch):
     # Without its look at the eigenvalues, only the inequalities keep the search sound.
     monkeypatch.setattr("kras.search.wanted.Wanted.require_stable", lambda self, rows: None)
     generator, outcomes = np.random.default_rng(2025), []
-    for _ in range(60):
+    for slopes in ["auto", "always"] * 30:
         keys, scale = entries("ieee9"), generator.uniform(0.5, 1.6)
         models = [*generator.choice(["sg", "vsg", "qd", "pll"], 2), "cd", "pll"]
         keys["device"] = [
@@ -198,7 +198,11 @@ def test_certified_and_unstable_never_occur_together(monkeypatch):
         study = kras.load_study(keys)
         if Loading(study).at_scale(scale) is not None:
             certified = kras.certify(
-                study, loads=(scale, scale), method="newton", filters=generator.choice(["none", "4"])
+                study,
+                loads=(scale, scale),
+                method="newton",
+                slopes=slopes,
+                filters=generator.choice(["none", "4"]),
             ).certified
             outcomes.append(
                 (certified, kras.eigenvalues(study).stable and kras.eigenvalues(study, scale).stable)

@@ -4,7 +4,7 @@ import pytest
 import kras
 from kras.system.equations import equations_of
 from kras.system.loading import Loading
-from support import DATA, DEVICES, EXPECTED, entries
+from support import DATA, DEVICES, EXPECTED, assert_storage_falls_while_covered, entries
 
 
 def test_eigenvalues_match_the_expected_values(ieee9, ieee39):
@@ -82,12 +82,6 @@ def test_a_small_kick_decays_with_the_slowest_eigenvalue(ieee39):
     distance = np.abs(run.points["SG3"][:, 2] - ieee39.subsystem("SG3").point[2])
     expected = EXPECTED["ieee39"]["max_real_by_load_scale"]["1"]
     assert np.log(distance[-3] / distance[-7]) / 40 == pytest.approx(expected, rel=0.01)
-
-
-def assert_storage_falls_while_covered(run):
-    steps = run.covered[1:] & run.covered[:-1] & (np.diff(run.time) > 0) & (run.storage[:-1] > 1e-15)
-    assert steps.sum() > len(steps) / 2
-    assert np.all(np.diff(run.storage)[steps] < 0)
 
 
 def test_storage_falls_between_load_steps(ieee39, loads39):

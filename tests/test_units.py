@@ -1,17 +1,13 @@
-import importlib.util
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import kras
-from support import DEVICES, EXDC2, GENROU, TGOV1, TWO_AREA, alone
+from support import ANDES_CASES, DEVICES, EXDC2, GENROU, KUNDUR, TGOV1, TWO_AREA, alone
 
-ANDES_CASES = Path(importlib.util.find_spec("andes").origin).parent / "cases"
-KUNDUR = ANDES_CASES / "kundur"
 # A process of its own, because ANDES forks and JAX has threads.
 ANDES_MODES = """
 import sys, andes, numpy

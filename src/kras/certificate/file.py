@@ -8,14 +8,16 @@ import numpy as np
 
 from kras import limits
 from kras.certificate.model import Certificate, Claims, Evidence
+from kras.certificate.slope import Slope, variables
 from kras.errors import InputError, quoted
 from kras.files import PathLike, read_text, write_text
 from kras.grid.network import Network, is_whole
 from kras.system.conditions import Conditions
-from kras.system.study import STUDY_KEYS, Study, build_study
+from kras.system.study import STUDY_KEYS, Study, Subsystem, build_study
 from kras.tables import Table, check_nesting
 
-FORMAT = 1
+# A file has the lowest format that holds it, so that a reader which knows no slopes can open the others.
+_PLAIN, _WITH_SLOPES = 1, 2
 
 
 def save_certificate(certificate: Certificate, path: PathLike) -> None:
@@ -26,11 +28,13 @@ def to_entries(certificate: Certificate) -> dict[str, Any]:
     study, claims, subsystems = certificate.study, certificate.claims, []
     for name, (P, X) in certificate.matrices.items():
         subsystem = study.subsystem(name)
-        matrices = {"P": P, "X": X} if P.size else {"X": X}
+        matrices: dict[str, Any] = {"P": P, "X": X} if P.size else {"X": X}
+        if name in certificate.slopes:
+            matrices["slope"] = dataclasses.asdict(certificate.slopes[name])
         subsystems.append({"name": name, "bus": subsystem.bus, "port": subsystem.device.port, **matrices})
     rows = claims.conditions
     return {
-        "format": FORMAT,
+        "format": _WITH_SLOPES if certificate.slopes else _PLAIN,
         "epsilon": certificate.epsilon,
         "filters": certificate.filters,
         "evidence": [dataclasses.asdict(item) for item in certificate.evidence],
@@ -77,13 +81,12 @@ def from_entries(entries: Any, name: str) -> Certificate:
     table = Table(entries, name)
     if "format" not in table:
         table.fail("", "it is not a kras certificate: it has no 'format'")
-    if table.integer("format") != FORMAT:
-        table.fail(
-            "", f"it has format {table.integer('format')}, and this version of kras reads format {FORMAT}"
-        )
+    if (version := table.integer("format")) not in (_PLAIN, _WITH_SLOPES):
+        table.fail("", f"it has format {version}, and this version of kras reads formats 1 and 2")
     filters = checked_poles(table.array("filters", None, default=[]), f"{name}: 'filters'")
     study = _study(table.table("study"))
     matrices: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+    slopes = {}
     for k, item in enumerate(table.list("subsystems")):
         listed = Table(item, f"{name}, subsystem {k + 1}")
         subsystem = study.by_name[listed.text("name", choices=study.by_name)]
@@ -93,11 +96,12 @@ def from_entries(entries: Any, name: str) -> Certificate:
         if (listed.integer("bus"), listed.text("port")) != (subsystem.bus, subsystem.device.port):
             listed.fail("", f"the study has it at bus {subsystem.bus}, with a {subsystem.device.port} port")
         matrices[subsystem.name] = read_matrices(listed, subsystem.kind.states, len(filters))
+        if version == _WITH_SLOPES and "slope" in listed:
+            slopes[subsystem.name] = _slope(listed, subsystem, len(matrices[subsystem.name][0]))
     evidence = [Table(item, f"{name}, evidence") for item in table.list("evidence", [])]
     notes = tuple(Evidence(*map(item.text, ("claim", "level", "detail"))) for item in evidence)
-    return Certificate(
-        study, table.number("epsilon"), filters, matrices, _claims(table.table("covers", {})), notes
-    )
+    claims = _claims(table.table("covers", {}))
+    return Certificate(study, table.number("epsilon"), filters, matrices, claims, notes, slopes)
 
 
 def read_matrices(table: Table, states: int, poles: int) -> tuple[np.ndarray, np.ndarray]:
@@ -105,6 +109,17 @@ def read_matrices(table: Table, states: int, poles: int) -> tuple[np.ndarray, np
     n, q = states + 4 * poles, 4 + 4 * poles
     P, X = table.array("P", n, n) if n else np.empty((0, 0)), table.array("X", q, q)
     return (P + P.T) / 2, (X + X.T) / 2
+
+
+def _slope(listed: Table, subsystem: Subsystem, states: int) -> Slope:
+    if not states:
+        listed.fail("slope", "it has no P, so it can have no 'slope'")
+    table = listed.table("slope")
+    table.allow_only([field.name for field in dataclasses.fields(Slope)])
+    (low, high), P = table.array("reach", 2).tolist(), table.array("P", states, states)
+    if not low <= 0 <= high:
+        table.fail("reach", "'reach' must be two shifts, the first at most 0 and the second at least 0")
+    return Slope(table.text("along", choices=variables(subsystem)), (low, high), (P + P.T) / 2)
 
 
 def checked_poles(poles: Any, place: str) -> tuple[float, ...]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kras.certificate.region import Region
+from kras.certificate.slope import Slope
 from kras.errors import InputError, quoted
 from kras.files import PathLike
 from kras.system.conditions import Conditions
@@ -50,6 +51,7 @@ class Certificate:
     matrices: dict[str, tuple[np.ndarray, np.ndarray]] = field(repr=False)  # P and X of each listed subsystem
     claims: Claims = field(default=Claims(), repr=False)
     evidence: tuple[Evidence, ...] = field(default=(), repr=False)
+    slopes: dict[str, Slope] = field(default_factory=dict, repr=False)  # of each P that is not constant
 
     @property
     def regions(self) -> list[Region]:
@@ -60,7 +62,7 @@ class Certificate:
         if name not in self.matrices:
             hint = f"; {KEEP_LOADS}" if subsystem.is_load else ""
             raise InputError(f"{quoted(name)} is folded into the network, so it has no region{hint}")
-        return Region(subsystem, *self.matrices[name], self.epsilon, self.filters)
+        return Region(subsystem, *self.matrices[name], self.epsilon, self.filters, self.slopes.get(name))
 
     def save(self, path: PathLike) -> None:
         from kras.certificate.file import save_certificate

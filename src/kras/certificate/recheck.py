@@ -20,7 +20,8 @@ from kras.certificate.model import (
 from kras.certificate.recheck_coupling import coupling_holds
 from kras.certificate.recheck_local import margins_at, plain_margins
 from kras.certificate.region import Region
-from kras.certificate.verified import Ball, positive_definite
+from kras.certificate.slope import Slope
+from kras.certificate.verified import Ball, gamma, positive_definite, upward
 from kras.errors import quoted, some
 from kras.system.equations import Points, equations_of
 from kras.system.loading import Loading, check_scale
@@ -74,7 +75,17 @@ def matrix_fault(certificate: Certificate) -> str | None:
             return f"P or X of {quoted(name)} is not symmetric"
         if P.size and not positive_definite(Ball.exact(P)):
             return f"P of {quoted(name)} is not positive definite"
+        if (slope := certificate.slopes.get(name)) and not _stays_positive(P, slope):
+            return f"P of {quoted(name)} does not stay symmetric and positive definite along its slope"
     return None if coupling_holds(certificate) else "the coupling inequality does not hold on this network"
+
+
+def _stays_positive(P: np.ndarray, slope: Slope) -> bool:
+    """Positive definite matrices are a convex set, so the two ends are enough."""
+    with np.errstate(all="ignore"):
+        changes = np.multiply.outer(slope.reach, slope.P)
+        ends = Ball(P + changes, upward(gamma(2) * (np.abs(P) + np.abs(changes))))
+    return np.array_equal(slope.P, slope.P.T) and bool(positive_definite(ends).all())
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import numpy as np
 
 from kras.certificate.model import Certificate
 from kras.certificate.region import Region
+from kras.certificate.slope import offsets
 from kras.system.equations import Points, equations_of
 
 # Of the size of the terms in L. It covers rounding, and the error in the equilibrium itself.
@@ -29,7 +30,8 @@ def margins_at(certificate: Certificate, points: Points) -> Margins:
 def plain_margins(region: Region, theta: np.ndarray, points: np.ndarray) -> Margins:
     _, jacobians, valid = region.subsystem.kind.linearise(theta, points)
     with np.errstate(all="ignore"):
-        L, terms = _inequality(region, np.where(valid[:, None, None], jacobians, 0))
+        jacobians = np.where(valid[:, None, None], jacobians, 0)
+        L, terms = _inequality(region, jacobians, change_in_P(region, theta, points))
         size = np.linalg.norm(terms, axis=(1, 2))
         valid = valid & np.isfinite(size)
         values = np.where(valid, np.linalg.eigvalsh(np.where(valid[:, None, None], -L, 0))[:, 0], -np.inf)
@@ -43,7 +45,15 @@ def plain_margins(region: Region, theta: np.ndarray, points: np.ndarray) -> Marg
     return Margins(values, clear)
 
 
-def _inequality(region: Region, jacobians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def change_in_P(region: Region, theta: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """What the slope adds at each point."""
+    if region.slope is None:
+        return np.zeros((1, *region.P.shape))
+    shifts = np.clip(offsets(region.subsystem, region.slope.along, theta, points), *region.slope.reach)
+    return shifts[:, None, None] * region.slope.P
+
+
+def _inequality(region: Region, jacobians: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """L, and the sum of the magnitudes of its terms."""
     count, n, total = len(jacobians), jacobians.shape[-1] - 2, len(region.P)
     AB, W = np.zeros((count, total, total + 2)), np.zeros((count, len(region.X), total + 2))
@@ -60,5 +70,6 @@ def _inequality(region: Region, jacobians: np.ndarray) -> tuple[np.ndarray, np.n
         matrix[:, range(total), range(total)] += abs(region.epsilon)
         return matrix
 
-    L = add_storage(-W.mT @ region.X @ W, region.P @ AB)
-    return L, add_storage(np.abs(W).mT @ np.abs(region.X) @ np.abs(W), np.abs(region.P) @ np.abs(AB))
+    L = add_storage(-W.mT @ region.X @ W, (region.P + change) @ AB)
+    stored = (np.abs(region.P) + np.abs(change)) @ np.abs(AB)
+    return L, add_storage(np.abs(W).mT @ np.abs(region.X) @ np.abs(W), stored)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kras.certificate.inequality import rates_and_port, surplus
+from kras.certificate.slope import Slope, origin, variables
 from kras.devices.kind import Kind
 from kras.errors import InputError, quoted, suggest
 from kras.system.study import Subsystem
@@ -24,13 +25,17 @@ _SPELLINGS = str.maketrans(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Region:
-    """The points (x, u) at which the subsystem's local inequality holds."""
+    """The points (x, u) at which the subsystem's local inequality holds.
+
+    With a `slope`, `P` is the value at the power flow.
+    """
 
     subsystem: Subsystem
     P: np.ndarray
     X: np.ndarray
     epsilon: float
     filters: tuple[float, ...]
+    slope: Slope | None = None
 
     def __repr__(self) -> str:
         return f"Region({self.name!r}, coordinates={self.coordinates})"
@@ -85,23 +90,39 @@ def coordinate_index(names: Sequence[str], wanted: str, owner: str) -> int:
 def engine(region: Region, backend: str) -> Backend:
     if backend not in BACKENDS:
         raise InputError(f"unknown backend {quoted(backend)}; {suggest(backend, BACKENDS)}")
-    return kernel_for(region.subsystem.kind, len(region.filters)).backend(backend)
+    return kernel_for(region.subsystem.kind, len(region.filters), followed(region)).backend(backend)
+
+
+def followed(region: Region) -> int | None:
+    """Where the variable that P follows stands in (theta, x, u)."""
+    return variables(region.subsystem)[region.slope.along] if region.slope else None
+
+
+def shift_bounds(region: Region) -> list[float]:
+    """The origin and the reach of the slope, if there is one."""
+    return [origin(region.subsystem, region.slope.along), *region.slope.reach] if region.slope else []
+
+
+def shift(bounds: Any, index: int, theta: Any, z: Any) -> Any:
+    return jnp.minimum(jnp.maximum(jnp.concatenate([theta, z])[index] - bounds[0], bounds[1]), bounds[2])
 
 
 def parameters(region: Region) -> np.ndarray:
-    return np.concatenate(
-        [region.subsystem.theta, region.P.ravel(), region.X.ravel(), [region.epsilon], region.filters]
-    )
+    plain = [region.subsystem.theta, region.P.ravel(), region.X.ravel(), [region.epsilon], region.filters]
+    return np.concatenate([*plain, shift_bounds(region), region.slope.P.ravel() if region.slope else []])
 
 
 @functools.cache
-def kernel_for(kind: Kind, poles: int) -> Kernel:
+def kernel_for(kind: Kind, poles: int, along: int | None) -> Kernel:
     """Every number is an argument, so that one kernel serves all devices of a kind."""
     states, port = kind.states + 4 * poles, 4 + 4 * poles
-    ends = np.cumsum([kind.parameters, states**2, port**2, 1, poles])
+    sloped = along is not None
+    ends = np.cumsum([kind.parameters, states**2, port**2, 1, poles, 3 * sloped, states**2 * sloped])
 
     def matrix(numbers: Any, z: Any) -> tuple[Any, Any]:
-        theta, P, X, epsilon, filters = jnp.split(numbers, ends[:-1])
+        theta, P, X, epsilon, filters, bounds, slope = jnp.split(numbers, ends[:-1])
+        if along is not None:
+            P = P + shift(bounds, along, theta, z) * slope
         outputs, jacobian, limits = kind.expand(theta, z)
         F, W = rates_and_port(jacobian, filters, jnp)
         finite = jnp.isfinite(jnp.sum(z) + jnp.sum(outputs))

@@ -28,6 +28,9 @@ Method = Annotated[str, Option(metavar="NAME", help="auto, central, newton, admm
 Filters = Annotated[
     str, Option(metavar="POLES", help="Port filters: auto, none, or poles in rad/s such as 1,8.")
 ]
+Slopes = Annotated[
+    str, Option(metavar="WHEN", help="Let P follow the operating point: auto, always or none.")
+]
 Solver = Annotated[
     str | None, Option(metavar="NAME", help="The CVXPY solver of central and ADMM; by default Clarabel.")
 ]
@@ -60,6 +63,7 @@ def run(
     conditions: Conditions = None,
     method: Method = "auto",
     filters: Filters = "auto",
+    slopes: Slopes = "auto",
     solver: Solver = None,
     backend: Backend = "auto",
     no_p_check: NoPCheck = False,
@@ -72,7 +76,9 @@ def run(
 
     With nothing to cover, it widens the load range as far as a few solves can.
     """
-    options = _options(loads, box, equilibria, conditions, method, filters, solver, backend, no_p_check, admm)
+    options = _options(
+        loads, box, equilibria, conditions, method, filters, slopes, solver, backend, no_p_check, admm
+    )
     protect(output / "certificate.json")
     loaded = kras.load_study(study)
     done = kras.run(loaded, output, state=state or output / "search.state", **options)
@@ -93,6 +99,7 @@ def certify(
     conditions: Conditions = None,
     method: Method = "auto",
     filters: Filters = "auto",
+    slopes: Slopes = "auto",
     solver: Solver = None,
     backend: Backend = "auto",
     no_p_check: NoPCheck = False,
@@ -104,7 +111,9 @@ def certify(
     as_json: Json = False,
 ) -> None:
     """Find a certificate for the power flow, and for all that is asked besides."""
-    options = _options(loads, box, equilibria, conditions, method, filters, solver, backend, no_p_check, admm)
+    options = _options(
+        loads, box, equilibria, conditions, method, filters, slopes, solver, backend, no_p_check, admm
+    )
     protect(output, study, conditions, *(models or ()))
     if plot:
         from kras.report.figures import check_figure_path, save_figure
@@ -172,6 +181,7 @@ def _options(
     conditions: Path | None,
     method: str,
     filters: str,
+    slopes: str,
     solver: str | None,
     backend: str,
     no_p_check: bool,
@@ -192,6 +202,7 @@ def _options(
         "conditions": conditions,
         "method": method,
         "filters": filters,
+        "slopes": slopes,
         "solver": solver,
         "backend": backend,
     }
@@ -210,11 +221,14 @@ def _verdict(result: "Result", study: "kras.Study") -> tuple[dict[str, Any], lis
     values, lines = _described(
         result.certified, result.reason, certificate.evidence if certificate else (), study
     )
-    poles = certificate.filters if certificate else ()
+    poles, slopes = (certificate.filters, bool(certificate.slopes)) if certificate else ((), False)
     if certificate:
         filters = f", port filters at {' and '.join(f'{pole:g}' for pole in poles)} rad/s" if poles else ""
-        lines.append(f"Method: {result.method}, {result.iterations} iterations{filters}")
-    return values | {"method": result.method, "iterations": result.iterations, "filters": poles}, lines
+        lines.append(
+            f"Method: {result.method}, {result.iterations} iterations{filters}{', slopes in P' * slopes}"
+        )
+    values |= {"method": result.method, "iterations": result.iterations, "filters": poles, "slopes": slopes}
+    return values, lines
 
 
 def _described(

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from kras.certificate.inequality import rates_and_port
-from kras.certificate.region import Region
+from kras.certificate.region import Region, followed, shift, shift_bounds
 from kras.certificate.verified import UNIT, Ball, gamma, positive_definite, upward
 from kras.devices.kind import Kind
 from kras_kernels import enclosure
@@ -31,19 +31,22 @@ class _Model:
     outputs: list[Node]
     jacobian: list[Node]
     limits: list[Node]
+    shift: list[Node]  # of a P with a slope
 
 
 @functools.cache
-def _traced(kind: Kind) -> _Model:
-    graph, size = Graph(), kind.states + 2
-    parameters = [graph.input(f"parameter {k}", varying=False) for k in range(kind.parameters)]
+def _traced(kind: Kind, along: int | None) -> _Model:
+    graph, size, count = Graph(), kind.states + 2, kind.parameters + 3 * (along is not None)
+    parameters = [graph.input(f"parameter {k}", varying=False) for k in range(count)]
     point = [graph.input(f"coordinate {k}", varying=True) for k in range(size)]
 
-    def parts(theta: Any, z: Any) -> list[Any]:
-        return [jnp.ravel(part) for part in kind.expand(theta, z)]
+    def parts(numbers: Any, z: Any) -> list[Any]:
+        theta, bounds = jnp.split(numbers, [kind.parameters])
+        shifts = jnp.zeros(0) if along is None else shift(bounds, along, theta, z)
+        return [jnp.ravel(part) for part in (*kind.expand(theta, z), shifts)]
 
     with jax.enable_x64(True):
-        jaxpr = jax.make_jaxpr(parts)(np.zeros(kind.parameters), np.zeros(size))
+        jaxpr = jax.make_jaxpr(parts)(np.zeros(count), np.zeros(size))
         roots = [
             list(part)
             for part in unroll(graph, jaxpr, [np.array(nodes, object) for nodes in (parameters, point)])
@@ -64,25 +67,30 @@ class CellTest:
     """It raises UnsupportedPrimitive for a model that has no sound enclosure."""
 
     def __init__(self, region: Region) -> None:
-        self._model, self._poles = _traced(region.subsystem.kind), region.filters
-        used = set(schedule(self._model.jacobian))
+        self._model, self._poles = _traced(region.subsystem.kind, followed(region)), region.filters
+        self._entries = [*self._model.jacobian, *self._model.shift]
+        used, numbers = set(schedule(self._entries)), [*region.subsystem.theta, *shift_bounds(region)]
         self.relevant = np.flatnonzero([node in used for node in self._model.point])
         self._known: dict[Node, Any] = dict(
-            zip(self._model.parameters, map(enclosure.Form.constant, region.subsystem.theta), strict=True)
+            zip(self._model.parameters, map(enclosure.Form.constant, numbers), strict=True)
         )
-        self._roots = [*self._model.jacobian, *self._model.limits, *self._model.outputs]
+        self._roots = [*self._entries, *self._model.limits, *self._model.outputs]
         enclosure.enclose([node for node in schedule(self._roots) if not node.varying], self._known)
-        # -L = Gᵀ Θ G, where G stacks [I 0], F and W.
-        n, P = len(region.P), region.P
-        self._theta = np.zeros((2 * n + len(region.X),) * 2)
+        # -L = Gᵀ Θ G, where G stacks [I 0], F, W and, with a slope, the shift times [I 0].
+        n, P, plain = len(region.P), region.P, 2 * len(region.P) + len(region.X)
+        self._theta = np.zeros((plain + n * len(self._model.shift),) * 2)
         self._theta[: 2 * n, : 2 * n] = np.block([[-region.epsilon * np.eye(n), -P], [-P, 0 * P]])
-        self._theta[2 * n :, 2 * n :] = region.X
+        self._theta[2 * n : plain, 2 * n : plain] = region.X
+        if region.slope:
+            self._theta[n : 2 * n, plain:] = self._theta[plain:, n : 2 * n] = -region.slope.P
         self._first_rows = np.eye(n, n + 2)
-        self._constant = self._stack(np.zeros((len(region.point),) * 2))
+        self._constant = self._stack(np.zeros(len(self._entries)))
 
-    def _stack(self, jacobians: np.ndarray) -> np.ndarray:
-        F, W = rates_and_port(jacobians, self._poles)
-        return np.concatenate([np.broadcast_to(self._first_rows, F.shape), F, W], axis=-2)
+    def _stack(self, entries: np.ndarray) -> np.ndarray:
+        size = len(self._model.point)
+        F, W = rates_and_port(entries[..., : size**2].reshape(*entries.shape[:-1], size, size), self._poles)
+        shifted = [entries[..., -1, None, None] * self._first_rows] if self._model.shift else []
+        return np.concatenate([np.broadcast_to(self._first_rows, F.shape), F, W, *shifted], axis=-2)
 
     def examine(self, low: np.ndarray, high: np.ndarray, *, decide: bool = True) -> Findings:
         with np.errstate(all="ignore"):
@@ -114,10 +122,10 @@ class CellTest:
                 if node in model.limits
                 else np.isfinite(values[node].centre + values[node].reach)
             )
-        parts = np.empty((size * size, size + 2, count))
-        for entry, node in zip(parts, model.jacobian, strict=True):
+        parts = np.empty((len(self._entries), size + 2, count))
+        for entry, node in zip(parts, self._entries, strict=True):
             entry[0], entry[1], entry[2:] = values[node].centre, values[node].error, values[node].slopes
-        G = self._stack(parts[:, [0, 1, *(2 + self.relevant)]].T.reshape(count, -1, size, size))
+        G = self._stack(parts[:, [0, 1, *(2 + self.relevant)]].T)
         centre, error, slopes = G[:, 0], G[:, 1] - self._constant, G[:, 2:] - self._constant
         # Only a filter's pole times an entry is rounded here.
         return (

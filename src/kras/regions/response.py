@@ -1,17 +1,17 @@
 """A simulation's results, and what a certificate says along it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from kras.certificate.model import Certificate, folded
 from kras.certificate.recheck import matrix_fault
-from kras.certificate.recheck_local import margins_at
+from kras.certificate.recheck_local import change_in_P, margins_at
 from kras.errors import InputError, notify, quoted, some
 from kras.files import PathLike, write_csv
 from kras.regions.screening import require_same_study
-from kras.system.equations import equations_of
+from kras.system.equations import Points, equations_of
 from kras.system.simulation import Event, Trajectory, integrate
 from kras.system.study import Study
 
@@ -21,6 +21,7 @@ class Simulation:
     """Every array has a row for each `time`, in which an event appears twice: before it, and after.
 
     The last three fields need a certificate. Between events, `storage` falls wherever `covered` holds.
+    A P with a slope is held, from one event to the next, at its value at the end of that time.
     """
 
     study: Study
@@ -86,15 +87,27 @@ def simulate(
 def _along(
     certificate: Certificate, path: Trajectory
 ) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
-    equations, storage = equations_of(certificate.study), np.zeros(len(path.time))
-    for k, region in enumerate(certificate.regions):
-        theta, z = equations.local(region.subsystem, path.points)
-        outputs = region.subsystem.kind.linearise(theta, z).outputs
-        port = np.hstack([z[:, -2:], outputs[:, -2:]])
-        filters = np.array(region.filters)[:, None] * (port[:, None] - path.filter_states[:, k])
-        rates = np.hstack([outputs[:, :-2], filters.reshape(len(z), -1)])
-        storage += np.sum(rates @ region.P * rates, axis=1)
-    inside = margins_at(certificate, path.points).clear
+    equations, count = equations_of(certificate.study), len(path.time)
+    storage, inside = np.zeros(count), np.zeros((count, len(certificate.matrices)), bool)
+    for rows in np.split(np.arange(count), 1 + np.flatnonzero(np.diff(path.time) == 0)):
+        held = _held_at(certificate, path.points[rows[-1:]])
+        for k, region in enumerate(held.regions):
+            theta, z = equations.local(region.subsystem, path.points[rows])
+            outputs = region.subsystem.kind.linearise(theta, z).outputs
+            port = np.hstack([z[:, -2:], outputs[:, -2:]])
+            filters = np.array(region.filters)[:, None] * (port[:, None] - path.filter_states[rows, k])
+            rates = np.hstack([outputs[:, :-2], filters.reshape(len(z), -1)])
+            storage[rows] += np.sum(rates @ region.P * rates, axis=1)
+        inside[rows] = margins_at(held, path.points[rows]).clear
     slots = [equations.slots[subsystem][0] for subsystem in folded(certificate) if subsystem.is_load]
     covered = inside.all(axis=1) & np.all(path.points.parameters[:, slots] == 1, axis=1)
     return storage, dict(zip(certificate.matrices, ~inside.T, strict=True)), covered
+
+
+def _held_at(certificate: Certificate, point: Points) -> Certificate:
+    """With every P constant, as it is at `point`. Only then does the storage function fall."""
+    equations, matrices = equations_of(certificate.study), {}
+    for region in certificate.regions:
+        change = change_in_P(region, *equations.local(region.subsystem, point))[0]
+        matrices[region.name] = region.P + change, region.X
+    return replace(certificate, matrices=matrices, slopes={})

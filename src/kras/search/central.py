@@ -25,14 +25,14 @@ def solve_centrally(problem: Problem, solver: str) -> Solution:
     unknowns: list[Any] = []
     scenarios, bounds = [], []
     for k, local in enumerate(problem.locals):
-        states = local.F.shape[1]
-        unknowns.append(cp.Variable(len(symmetric_basis(states))) if states else np.empty(0))
+        states = local.states
+        unknowns.append(cp.Variable(local.own) if states else np.empty(0))
         every = cp.hstack([unknowns[k], supplies[k], slack] if states else [supplies[k], slack])
         scenarios.append([combination(matrices, every) >> 0 for matrices in local.shifted_coefficients()])
         X = as_matrix(supplies[k], port)
         bounds += [X >> -np.eye(port), X << np.eye(port)]
-        if states:
-            P = as_matrix(unknowns[k], states)
+        for end in local.ends:
+            P = as_matrix(unknowns[k][end], states)
             bounds += [P >> P_FLOOR * slack * np.eye(states), P / LARGEST_P << np.eye(states)]
     coupling, size = _coupling(problem)
     K = cp.reshape(coupling @ cp.vec(supplies, order="C"), (size, size), order="C")
@@ -45,10 +45,7 @@ def solve_centrally(problem: Problem, solver: str) -> Solution:
         blame = [sum(np.trace(np.asarray(cone.dual_value)) for cone in own) for own in scenarios]
         return Solution(None, steps, np.array(blame))
     Xs = to_matrices(np.asarray(supplies.value), port) - t * np.eye(port)
-    Ps = [
-        to_matrices(getattr(P, "value", P), local.F.shape[1])
-        for P, local in zip(unknowns, problem.locals, strict=True)
-    ]
+    Ps = [getattr(P, "value", P) for P in unknowns]
     return Solution([local.unscaled(P, X) for local, P, X in zip(problem.locals, Ps, Xs, strict=True)], steps)
 
 

@@ -33,6 +33,7 @@ def certify(
     conditions: Conditions | PathLike | None = None,
     method: str = "auto",
     filters: Filters = "auto",
+    slopes: str = "auto",
     solver: str | None = None,
     backend: str = "auto",
     admm: AdmmOptions | None = None,
@@ -43,12 +44,13 @@ def certify(
     """Finds one certificate for the power flow and for all that is asked besides.
 
     `loads` is a range of load scales, `box` a radius, and `equilibria` adds every stable one that is found.
+    `slopes` is "auto", "always" or "none": whether P may follow the operating point.
     `solver` names a CVXPY solver. `ray` is "local" or an address. With a `state` file, a search that was
     stopped goes on from there. With `widen` and nothing else asked, it finds a wide load range itself.
     """
     claims = _claims(loads, box, conditions)
     with Checkpoint(state) as checkpoint, contextlib.ExitStack() as stack:
-        searcher = Searcher(study, method, filters, solver, backend, admm, ray, checkpoint)
+        searcher = Searcher(study, method, filters, slopes, solver, backend, admm, ray, checkpoint)
         if ray:
             from kras.cluster import connected
 

@@ -32,8 +32,8 @@ class _Group:
     """Subsystems of one size. Each family is (member, cone, unknown, row, column), the last unknown t."""
 
     def __init__(self, members: list[int], problems: list[LocalProblem], offset: int) -> None:
-        self.members, self.states, port = members, problems[0].F.shape[1], problems[0].W.shape[1]
-        self.own = len(symmetric_basis(self.states))
+        self.members, self.own = members, problems[0].own
+        states, port = problems[0].states, problems[0].W.shape[1]
         self.span = slice(offset, offset + len(members) * self.own)
         scenarios = max(len(problem.F) for problem in problems)
         unknowns = self.own + len(symmetric_basis(port)) + 1
@@ -51,10 +51,10 @@ class _Group:
         ]
         self.families = [np.array(padded), bounds(port, self.own)]
         self.constants = [0.0, np.eye(port)]
-        if self.states:
-            self.families.append(bounds(self.states, 0))
-            self.families[2][:, 0, -1] = -P_FLOOR * np.eye(self.states)
-            self.constants.append(np.array([0, LARGEST_P])[:, None, None] * np.eye(self.states))
+        for end in problems[0].ends:
+            self.families.append(bounds(states, end.start))
+            self.families[-1][:, 0, -1] = -P_FLOOR * np.eye(states)
+            self.constants.append(np.array([0, LARGEST_P])[:, None, None] * np.eye(states))
 
     def transform(self, changes: list[np.ndarray]) -> None:
         for k, change in enumerate(changes):
@@ -81,7 +81,7 @@ class _Program:
         self.shape = (self.coupling.count, len(symmetric_basis(self.coupling.port)))
         by_size, self.groups, offset = defaultdict(list), [], self.shape[0] * self.shape[1]
         for k, local in enumerate(problem.locals):
-            by_size[local.F.shape[1], int(np.log2(len(local.F)))].append(k)
+            by_size[local.states, local.own, int(np.log2(len(local.F)))].append(k)
         for members in by_size.values():
             self.groups.append(_Group(members, [problem.locals[k] for k in members], offset))
             offset = self.groups[-1].span.stop
@@ -197,8 +197,6 @@ def solve_by_newton(problem: Problem, slot: Slot, *, closeness: float = 0.3) -> 
     port, matrices = program.coupling.port, {}
     supplies = to_matrices(program.supplies(best.unknowns), port) - best.value * np.eye(port)
     for group in program.groups:
-        for k, P in zip(
-            group.members, to_matrices(program.storages(best.unknowns, group), group.states), strict=True
-        ):
-            matrices[k] = problem.locals[k].unscaled(P, supplies[k])
+        for k, own in zip(group.members, program.storages(best.unknowns, group), strict=True):
+            matrices[k] = problem.locals[k].unscaled(own, supplies[k])
     return Solution([matrices[k] for k in sorted(matrices)], steps)

@@ -33,40 +33,68 @@ def to_vectors(matrices: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class LocalProblem:
-    """One subsystem's F and W at each of its scenarios, with states and port measured in these units."""
+    """One subsystem's F and W at each of its scenarios, with states and port measured in these units.
+
+    P at a scenario is a mix of one or two unknown matrices, the ends, with the weights in a row of `mix`.
+    """
 
     F: np.ndarray
     W: np.ndarray
+    mix: np.ndarray
     state_units: np.ndarray
     port_units: np.ndarray
 
     @classmethod
     def at(
-        cls, jacobians: np.ndarray, poles: tuple[float, ...], port: np.ndarray, *, balanced: bool = True
+        cls,
+        jacobians: np.ndarray,
+        mix: np.ndarray,
+        poles: tuple[float, ...],
+        port: np.ndarray,
+        *,
+        balanced: bool = True,
     ) -> "LocalProblem":
         """The first scenario sets the units of the states."""
         own = _balanced_units(jacobians[0], port) if balanced else np.ones(jacobians.shape[-1] - 2)
         states, ports = np.concatenate([own, np.tile(port, len(poles))]), np.tile(port, 1 + len(poles))
         F, W = rates_and_port(jacobians, poles)
         columns = np.append(states, port[:2])
-        return cls(F * columns / states[:, None], W * columns / ports[:, None], states, ports)
+        return cls(F * columns / states[:, None], W * columns / ports[:, None], mix, states, ports)
+
+    @property
+    def states(self) -> int:
+        return self.F.shape[1]
+
+    @property
+    def ends(self) -> list[slice]:
+        """Where each end of P stands among the unknowns. A subsystem with no states has none."""
+        size = len(symmetric_basis(self.states))
+        return [slice(k * size, (k + 1) * size) for k in range(self.mix.shape[1]) if size]
+
+    @property
+    def own(self) -> int:
+        """The number of unknowns in P."""
+        return self.mix.shape[1] * len(symmetric_basis(self.states))
 
     def coefficients(self) -> np.ndarray:
         """-L at each scenario for each basis matrix of P, then of X: (scenarios, variables, size, size)."""
         (count, states, size), W = self.F.shape, self.W[:, None]
         stored = np.zeros((count, len(symmetric_basis(states)), size, size))
         stored[:, :, :states] = symmetric_basis(states) @ self.F[:, None]
-        return np.concatenate([-stored - stored.mT, W.mT @ symmetric_basis(W.shape[2]) @ W], axis=1)
+        ends = [-weights[:, None, None, None] * (stored + stored.mT) for weights in self.mix.T]
+        return np.concatenate([*ends, W.mT @ symmetric_basis(W.shape[2]) @ W], axis=1)
 
     def shifted_coefficients(self) -> np.ndarray:
         """-L - t I for the unknowns P, X + t I and t. With X shifted so, t drops out of the coupling."""
         slack = -np.eye(self.F.shape[2]) - self.W.mT @ self.W
         return np.concatenate([self.coefficients(), slack[:, None]], axis=1)
 
-    def unscaled(self, P: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def unscaled(self, own: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of P, from its unknowns, and X."""
+        P = to_matrices(own.reshape(self.mix.shape[1], len(symmetric_basis(self.states))), self.states)
         P = P / np.outer(self.state_units, self.state_units)
         X = X / np.outer(self.port_units, self.port_units)
-        return (P + P.T) / 2, (X + X.T) / 2
+        return (P + P.mT) / 2, (X + X.T) / 2
 
 
 def _balanced_units(jacobian: np.ndarray, port: np.ndarray) -> np.ndarray:
@@ -94,7 +122,7 @@ class Problem:
 class Solution:
     """A solver's word, which only the recheck can confirm. With no `matrices`, it found none."""
 
-    matrices: list[tuple[np.ndarray, np.ndarray]] | None  # P and X, unscaled
+    matrices: list[tuple[np.ndarray, np.ndarray]] | None  # the ends of P, and X, unscaled
     iterations: int
     blame: np.ndarray | None = None  # each subsystem's share in the failure
     trouble: str = ""  # why the solver stopped, where it did not show that there is no solution

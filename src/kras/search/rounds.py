@@ -1,7 +1,7 @@
 """One search: solve, add the wanted points that fail, and solve again until none is left."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from kras.errors import quoted, some
 from kras.regions.sweeps import sample_box
 from kras.search.checkpoint import Checkpoint, Slot
 from kras.search.ports import network_ports
-from kras.search.problem import LocalProblem, Problem, Solution
+from kras.search.problem import Problem, Solution
 from kras.search.scenarios import PastLimit, Scenarios
+from kras.search.slopes import track_through
 from kras.search.wanted import Hopeless, Wanted
 from kras.system.equations import equations_of
+from kras.system.study import Subsystem
 
 _MAX_ROUNDS = 30
 _POLISHING_ROUNDS = 8  # after these, a point near the edge but inside is good enough
@@ -31,6 +33,14 @@ class Method:
     solve: Callable[[Problem, Slot], Solution]
     scaled: bool = True
     sparse: bool = False  # keep every bus as a subsystem while solving
+
+
+@dataclass(frozen=True)
+class Form:
+    """What a certificate may use beside a constant P and X."""
+
+    poles: tuple[float, ...] = ()
+    slopes: bool = False
 
 
 @dataclass(frozen=True)
@@ -51,10 +61,10 @@ class Result:
 
 class Search:
     def __init__(
-        self, wanted: Wanted, poles: tuple[float, ...], method: Method, backend: str, checkpoint: Checkpoint
+        self, wanted: Wanted, form: Form, method: Method, backend: str, checkpoint: Checkpoint
     ) -> None:
         self.wanted = wanted
-        self.poles = poles
+        self.poles, self.slopes = form.poles, form.slopes
         self.method = method
         self.backend = backend
         self.checkpoint = checkpoint
@@ -85,20 +95,20 @@ class Search:
 
     def _rounds(self) -> Certificate | str:
         wanted, method, study = self.wanted, self.method, self.wanted.study
-        subsystems, equations = list(wanted.listed), equations_of(study)
+        subsystems = list(wanted.listed)
         if method.sparse:
             known = set(subsystems)
             subsystems += [s for s in study.subsystems if s not in known and not isinstance(s.device, Source)]
         ports = network_ports(study, subsystems, scaled=method.scaled)
-        scenarios = [Scenarios(s, *equations.local(s, wanted.points), wanted.claims.box) for s in subsystems]
+        scenarios = [self._scenarios(subsystem) for subsystem in subsystems]
         good_enough = None  # covers all that is wanted, but with some points near an edge
         for number in range(_MAX_ROUNDS):
             local = [
-                LocalProblem.at(own.jacobians, self.poles, units, balanced=method.scaled)
+                own.problem(self.poles, units, balanced=method.scaled)
                 for own, units in zip(scenarios, ports.units, strict=True)
             ]
             slot = self.checkpoint.slot(
-                method.name, [ports.maps.data, *(part for own in local for part in (own.F, own.W))]
+                method.name, [ports.maps.data, *(part for own in local for part in (own.F, own.W, own.mix))]
             )
             self.solutions.append(solution := method.solve(Problem(local, ports, len(self.poles)), slot))
             if solution.matrices is None:
@@ -120,17 +130,25 @@ class Search:
         failing = [quoted(s.name) for s, (_, outside) in zip(wanted.listed, found, strict=True) if outside]
         return f"after {_MAX_ROUNDS} rounds, wanted points still lie outside the regions of {some(failing)}"
 
+    def _scenarios(self, subsystem: Subsystem) -> Scenarios:
+        theta, points = equations_of(self.wanted.study).local(subsystem, self.wanted.points)
+        sloped = self.slopes and (subsystem.kind.states or self.poles)
+        track = track_through(subsystem, theta, points) if sloped else None
+        return Scenarios(subsystem, theta, points, self.wanted.claims.box, track)
+
     def _certificate(
         self, scenarios: list[Scenarios], matrices: list[tuple[np.ndarray, np.ndarray]]
     ) -> Certificate:
         factor = _LARGEST_X / max(np.abs(X).max() for _, X in matrices[: len(scenarios)])
-        named = {
-            own.subsystem.name: (factor * P, factor * X)
-            for own, (P, X) in zip(scenarios, matrices, strict=False)
-        }
-        room = min(own.largest_epsilon(*named[own.subsystem.name], self.poles) for own in scenarios)
-        epsilon = float(f"{min(_EPSILON, room / 1000):.0e}")
-        return Certificate(self.wanted.study, epsilon, self.poles, named, self.wanted.claims)
+        named, slopes = {}, {}
+        for own, (ends, X) in zip(scenarios, matrices, strict=False):
+            name, P = own.subsystem.name, factor * ends[0]
+            if own.track:
+                P, slopes[name] = own.track.split(factor * ends)
+            named[name] = P, factor * X
+        draft = Certificate(self.wanted.study, 0.0, self.poles, named, self.wanted.claims, slopes=slopes)
+        room = min(own.largest_epsilon(region) for own, region in zip(scenarios, draft.regions, strict=True))
+        return replace(draft, epsilon=float(f"{min(_EPSILON, room / 1000):.0e}"))
 
     def _confirm(self, certificate: Certificate) -> tuple[Certificate | None, str]:
         verdict = check(certificate)

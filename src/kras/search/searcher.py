@@ -1,4 +1,4 @@
-"""Chooses the method and the filters for a wanted set, and falls back before it gives up."""
+"""Chooses the method, the filters and the slopes for a wanted set, and falls back before it gives up."""
 
 import contextlib
 import dataclasses
@@ -9,18 +9,20 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from kras.certificate.model import Claims
+from kras.devices.unit import GeneratingUnit
 from kras.errors import InputError, quoted, suggest
 from kras.search.admm.options import AdmmOptions
 from kras.search.checkpoint import Checkpoint
 from kras.search.filters import Filters, parse_filters, pole_choices
 from kras.search.newton import solve_by_newton
-from kras.search.rounds import Method, Result, Search
+from kras.search.rounds import Form, Method, Result, Search
 from kras.search.wanted import Hopeless, Wanted, wanted_points
 from kras.system.equations import equations_of
 from kras.system.study import Study
 from kras_kernels.kernel import BACKENDS
 
 METHODS = ("auto", "central", "newton", "admm", "admm-plain")
+SLOPES = ("auto", "always", "none")
 # Entries of all the X together. The dense Newton system has this many rows.
 _MOST_UNKNOWNS, _MOST_FOR_AUTO_FILTERS, _MOST_FOR_ONE_THREAD = 30_000, 9_000, 1_000
 _MOST_FOR_SECOND_OPINION, _MOST_AFTER_A_BREAKDOWN = 200, 2000  # for which auto also tries central
@@ -35,13 +37,19 @@ class Searcher:
         study: Study,
         method: str,
         filters: Filters,
+        slopes: str,
         solver: str | None,
         backend: str,
         admm: AdmmOptions | None,
         ray: str | None,
         checkpoint: Checkpoint,
     ) -> None:
-        for name, value, known in (("method", method, METHODS), ("backend", backend, BACKENDS)):
+        named = (
+            ("method", method, METHODS),
+            ("backend", backend, BACKENDS),
+            ("choice of slopes", slopes, SLOPES),
+        )
+        for name, value, known in named:
             if value not in known:
                 raise InputError(f"unknown {name} {quoted(value)}; {suggest(value, known)}")
         if method == "auto" and (ray or admm or solver):
@@ -55,54 +63,65 @@ class Searcher:
         if not equations_of(study).states:
             raise InputError(f"{study.name}: no device has states, so there is nothing to certify")
         self.study, self.method, self.poles, self.solver = study, method, parse_filters(filters), solver
-        self.backend, self.admm, self.checkpoint = backend, admm, checkpoint
+        self.slopes, self.backend, self.admm, self.checkpoint = slopes, backend, admm, checkpoint
         self.ray: Any = None  # the connected module, while there is one
 
     def cover(self, claims: Claims) -> Result:
-        """Tries filters, and then another method, before it gives up."""
+        """Tries filters, another method, and then slopes, before it gives up."""
+        plain = Form(self.poles or (), self.slopes == "always")
         try:
             wanted = wanted_points(self.study, claims)
-            first, infeasible = self.attempt(wanted, self.poles or ())
+            first, infeasible = self.attempt(wanted, plain)
             if first.certified:
                 return first
             wanted.require_stable(300)
-            choices = pole_choices(self.study) if self.poles is None else []
-            choices = [poles for poles in choices if unknowns(wanted, poles) <= _MOST_FOR_AUTO_FILTERS]
-            fallbacks = [(poles, self.method) for poles in choices]
+            choices = self.pole_choices(len(wanted.listed))
+            fallbacks = [(Form(poles, plain.slopes), self.method) for poles in choices]
             most = _MOST_FOR_SECOND_OPINION if infeasible else _MOST_AFTER_A_BREAKDOWN
-            if self.method == "auto" and unknowns(wanted, self.poles or ()) <= most:
-                fallbacks.append((self.poles or (), "central"))
-            for poles, method in fallbacks:
-                if (result := self.attempt(wanted, poles, method)[0]).certified:
+            if self.method == "auto" and unknowns(len(wanted.listed), plain.poles) <= most:
+                fallbacks.append((plain, "central"))
+            if last_resort := self.slopes == "auto" and len(wanted.points) > 1 and has_units(self.study):
+                fallbacks += [(Form(poles, True), self.method) for poles in choices or [plain.poles]]
+            for form, method in fallbacks:
+                if (result := self.attempt(wanted, form, method)[0]).certified:
                     return result
         except Hopeless as error:
             return Result(False, str(error), method="none" if self.method == "auto" else self.method)
         tried = ", or ".join(" and ".join(f"{pole:g}" for pole in poles) for poles in choices)
         advice = f" Port filters at {tried} rad/s did not help." if tried else ""
+        advice += " Slopes in P did not help." if last_resort else ""
         advice += " Ask for less." if len(wanted.points) > 1 or claims.box else ""
         advice += " Port filters may help." if self.poles == () else ""
         reason = f"{first.reason}.{advice} This does not show that the grid is unstable."
         return dataclasses.replace(first, reason=reason)
 
-    def attempt(
-        self, wanted: Wanted, poles: tuple[float, ...], name: str | None = None
-    ) -> tuple[Result, bool]:
+    def pole_choices(self, subsystems: int) -> list[tuple[float, ...]]:
+        """What "auto" may try for this many subsystems, the cheapest first."""
+        choices = pole_choices(self.study) if self.poles is None else []
+        return [poles for poles in choices if unknowns(subsystems, poles) <= _MOST_FOR_AUTO_FILTERS]
+
+    def attempt(self, wanted: Wanted, form: Form, name: str | None = None) -> tuple[Result, bool]:
         """Also says whether the solver showed that nothing fits."""
-        size = unknowns(wanted, poles)
+        size = unknowns(len(wanted.listed), form.poles)
         if size > _MOST_UNKNOWNS:
             raise Hopeless(f"the X have {size} entries in all, and the search takes at most {_MOST_UNKNOWNS}")
         # Threads only slow the small matrices down.
         threads = threadpool_limits(1 if size < _MOST_FOR_ONE_THREAD else None, "blas")
-        with threads, self._method(name or self.method, wanted, poles) as method:
-            search = Search(wanted, poles, method, self.backend, self.checkpoint)
+        with threads, self._method(name or self.method, wanted, form.poles) as method:
+            search = Search(wanted, form, method, self.backend, self.checkpoint)
             return search.run(), search.infeasible
 
-    def extend(self, result: Result, claims: Claims, wanted: Wanted | None = None) -> Result | None:
-        """One try at more than `result` covers, with its method and filters."""
+    def extend(
+        self, result: Result, claims: Claims, wanted: Wanted | None = None, form: Form | None = None
+    ) -> Result | None:
+        """One try at more than `result` covers, with its method, and by default in its form."""
         assert result.certificate is not None
+        form = form or Form(
+            result.certificate.filters, self.slopes == "always" or bool(result.certificate.slopes)
+        )
         with contextlib.suppress(Hopeless):
             wanted = wanted or wanted_points(self.study, claims)
-            wider = self.attempt(wanted, result.certificate.filters, result.method)[0]
+            wider = self.attempt(wanted, form, result.method)[0]
             return wider if wider.certified else None
         return None
 
@@ -111,7 +130,7 @@ class Searcher:
         if name in ("auto", "newton"):
             # For the nominal point alone, a large grid is not worth the steps that only add slack.
             nominal = len(wanted.points) == 1 and not wanted.claims.box
-            hurried = nominal and unknowns(wanted, poles) > _MOST_FOR_ONE_THREAD
+            hurried = nominal and unknowns(len(wanted.listed), poles) > _MOST_FOR_ONE_THREAD
             yield Method("newton", functools.partial(solve_by_newton, closeness=30.0 if hurried else 0.3))
             return
         from kras.search.cones import checked_solver
@@ -129,6 +148,12 @@ class Searcher:
             yield Method(name, admm.solve, scaled=name == "admm")
 
 
-def unknowns(wanted: Wanted, poles: tuple[float, ...]) -> int:
+def unknowns(subsystems: int, poles: tuple[float, ...]) -> int:
+    """The entries of all the X."""
     port = 4 + 4 * len(poles)
-    return len(wanted.listed) * port * (port + 1) // 2
+    return subsystems * port * (port + 1) // 2
+
+
+def has_units(study: Study) -> bool:
+    """Only then does "auto" take slopes. Other grids gain little, and keep to the paper's constant P."""
+    return any(isinstance(subsystem.device, GeneratingUnit) for subsystem in study.subsystems)

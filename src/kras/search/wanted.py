@@ -13,6 +13,7 @@ from kras.system.spectrum import describe, loose_islands, no_equilibrium, spectr
 from kras.system.study import Study, Subsystem
 
 _LARGEST_SPECTRUM = 4000  # states; beyond this the eigenvalues would cost more than the search
+_LEAST_SCALES = 65  # so that a solver cannot fit a narrow range at its few checked scales alone
 _FIX_ANGLE = "Add a source, a cd or qd inverter, a vsg with KI > 0, or integral frequency control on a unit."
 
 
@@ -85,4 +86,7 @@ def wanted_points(study: Study, claims: Claims) -> Wanted:
     if not found.all():
         distance = np.abs(points.parameters[:, equations_of(study).load_slots] - 1).max(axis=1, initial=0)
         raise Hopeless(no_equilibrium(study, places[np.argmin(np.where(found, np.inf, distance))]))
+    if claims.loads and 1 < len(claims.load_scales()) < _LEAST_SCALES:
+        between, found = Loading(study).at_scales(np.linspace(*claims.loads, _LEAST_SCALES))
+        return wanted.with_points(between[found])
     return wanted

@@ -5,8 +5,8 @@ import numpy as np
 from kras import progress
 from kras.certificate.model import Claims
 from kras.errors import notify
-from kras.search.rounds import Result
-from kras.search.searcher import Searcher
+from kras.search.rounds import Form, Result
+from kras.search.searcher import Searcher, has_units, unknowns
 from kras.system.loading import Loading
 from kras.system.spectrum import spectrum_at
 from kras.system.study import Study
@@ -22,20 +22,27 @@ def widest_load_range(searcher: Searcher) -> Result:
     best, study = searcher.cover(Claims()), searcher.study
     if best.certificate is None or not study.loads:
         return best
-    port = 4 + 4 * len(best.certificate.filters)
-    unknowns = (
-        len(set(best.certificate.matrices) | {load.name for load in study.loads}) * port * (port + 1) // 2
-    )
-    if unknowns > _MOST_UNKNOWNS:
+    listed = len(set(best.certificate.matrices) | {load.name for load in study.loads})
+    form = Form(best.certificate.filters, searcher.slopes == "always")
+    if form.slopes and form.poles:  # slopes gain most with a second filter
+        richer = [
+            poles for poles in searcher.pole_choices(listed) if unknowns(listed, poles) <= _MOST_UNKNOWNS
+        ]
+        form = Form(max([form.poles, *richer], key=len), slopes=True)
+    if (size := unknowns(listed, form.poles)) > _MOST_UNKNOWNS:
         notify("the grid is large, so the load range was not widened; ask for one with --loads")
         return best
+    if searcher.slopes == "auto" and form.poles and has_units(study):
+        notify(
+            "the load range is widened with a constant P; --slopes always takes longer, and may reach further"
+        )
     down, up = (abs(stable_until(study, limit) - 1) for limit in (_LOWEST, _HIGHEST))
-    fits, fails, tries = 0.0, 1.0, _TRIES if unknowns <= 1000 else _TRIES - 2
+    fits, fails, tries = 0.0, 1.0, _TRIES if size <= 1000 else _TRIES - 2
     with progress.task("Widening the load range", tries) as advance:
         for _ in range(tries if down or up else 0):
             share = (fits + fails) / 2 if fits or fails == 1 else fails / 4
             loads = round(1 - share * down, 3), round(1 + share * up, 3)
-            wider = searcher.extend(best, Claims(loads=loads))
+            wider = searcher.extend(best, Claims(loads=loads), form=form)
             best, fits, fails = (wider, share, fails) if wider else (best, fits, share)
             advance(1)
     return _with_room(searcher, best)

@@ -5,7 +5,7 @@ import numpy as np
 
 from kras.search.admm.messages import Acceptance, Offer, Request
 from kras.search.cones import as_matrix, combination, solved
-from kras.search.problem import P_FLOOR, LocalProblem, symmetric_basis, to_matrices, to_vectors
+from kras.search.problem import P_FLOOR, LocalProblem, to_matrices, to_vectors
 
 _PULL_ON_P = 1e-8  # P costs nothing otherwise, and solvers fail on an unbounded set of optima
 
@@ -15,20 +15,17 @@ class Owner:
 
     def __init__(self, local: LocalProblem, t_max: float, solver: str) -> None:
         self._local, self._solver = local, solver
-        self._states, self._port = local.F.shape[1], local.W.shape[1]
-        self._own = len(symmetric_basis(self._states))
+        self._port, self._own, states = local.W.shape[1], local.own, local.states
         coefficients = local.coefficients()
         self._unknowns, self._t = cp.Variable(coefficients.shape[1]), cp.Variable()
         X = self._unknowns[self._own :]
         self._target, self._price = cp.Parameter(X.size), cp.Parameter(nonneg=True)
         cones = [
-            combination(matrices, self._unknowns) >> self._t * np.eye(self._states + 2)
-            for matrices in coefficients
+            combination(matrices, self._unknowns) >> self._t * np.eye(states + 2) for matrices in coefficients
         ]
-        if self._states:
-            cones.append(
-                as_matrix(self._unknowns[: self._own], self._states) >> P_FLOOR * t_max * np.eye(self._states)
-            )
+        cones += [
+            as_matrix(self._unknowns[end], states) >> P_FLOOR * t_max * np.eye(states) for end in local.ends
+        ]
         # The augmented Lagrangian divided by ρ, without its constant.
         cost = cp.sum_squares(X) / 2 - self._target @ X - self._price * self._t
         cost += _PULL_ON_P * cp.sum_squares(self._unknowns)
@@ -47,7 +44,7 @@ class Owner:
     def part(self, acceptance: Acceptance) -> tuple[np.ndarray, np.ndarray]:
         """P and X for the certificate. They go to whoever assembles it, not to the coordinator."""
         X = self.offer(acceptance.request).X
-        P = to_matrices(np.asarray(self._unknowns.value)[: self._own], self._states)
+        P = np.asarray(self._unknowns.value)[: self._own]
         return self._local.unscaled(acceptance.p * P, acceptance.p * X)
 
 
