@@ -8,15 +8,15 @@ from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import lapack
 
 from kras import progress
 from kras.search import interior
 from kras.search.checkpoint import Slot
 from kras.search.coupling import Coupling, NewtonSystem
+from kras.search.local_cones import LocalCones
 from kras.search.problem import (
-    LARGEST_P,
     LEAST_SLACK,
-    P_FLOOR,
     LocalProblem,
     Problem,
     Solution,
@@ -26,53 +26,15 @@ from kras.search.problem import (
 )
 
 _MAX_STEPS = 80
+_LARGEST_BATCHED_INVERSE = 30
 
 
 class _Group:
-    """Subsystems of one size. Each family is (member, cone, unknown, row, column), the last unknown t."""
+    """Subsystems of one size, and where their P stand among the unknowns."""
 
     def __init__(self, members: list[int], problems: list[LocalProblem], offset: int) -> None:
-        self.members, self.own = members, problems[0].own
-        states, port = problems[0].states, problems[0].W.shape[1]
+        self.members, self.own, self.cones = members, problems[0].own, LocalCones(problems)
         self.span = slice(offset, offset + len(members) * self.own)
-        scenarios = max(len(problem.F) for problem in problems)
-        unknowns = self.own + len(symmetric_basis(port)) + 1
-
-        def bounds(size: int, first: int) -> np.ndarray:
-            family = np.zeros((len(members), 2, unknowns, size, size))
-            family[:, :, first : first + len(symmetric_basis(size))] = [
-                symmetric_basis(size),
-                -symmetric_basis(size),
-            ]
-            return family
-
-        padded = [
-            problem.shifted_coefficients()[np.arange(scenarios) % len(problem.F)] for problem in problems
-        ]
-        self.families = [np.array(padded), bounds(port, self.own)]
-        self.constants = [0.0, np.eye(port)]
-        for end in problems[0].ends:
-            self.families.append(bounds(states, end.start))
-            self.families[-1][:, 0, -1] = -P_FLOOR * np.eye(states)
-            self.constants.append(np.array([0, LARGEST_P])[:, None, None] * np.eye(states))
-
-    def transform(self, changes: list[np.ndarray]) -> None:
-        for k, change in enumerate(changes):
-            shape = self.families[k].shape
-            tall = (*shape[:2], -1, shape[-1])
-            half = (self.families[k].reshape(tall) @ change).reshape(shape)
-            self.families[k] = (half.mT.reshape(tall) @ change).reshape(shape)
-
-    def flat(self) -> list[np.ndarray]:
-        return [family.reshape(*family.shape[:3], -1) for family in self.families]
-
-    def triangular_factor(self) -> np.ndarray:
-        """R, where Rᵀ R is each member's Hessian."""
-        try:
-            return np.linalg.cholesky(sum((flat @ flat.mT).sum(axis=1) for flat in self.flat())).mT
-        except np.linalg.LinAlgError:  # forming the products lost too many digits; QR is slower
-            tall = [flat.mT.reshape(len(flat), -1, flat.shape[2]) for flat in self.flat()]
-            return np.asarray(np.linalg.qr(np.concatenate(tall, axis=1), mode="r"))
 
 
 class _Program:
@@ -101,13 +63,13 @@ class _Program:
         return unknowns
 
     def slacks(self, unknowns: np.ndarray) -> list[np.ndarray]:
-        constants = [0.0, *(constant for group in self.groups for constant in group.constants)]
+        constants = [0.0, *(family.constant for group in self.groups for family in group.cones.families)]
         return [constant + part for constant, part in zip(constants, self.apply(unknowns), strict=True)]
 
     def transform(self, changes: list[np.ndarray]) -> None:
         self.coupling, rest = self.coupling.transformed(changes[0]), iter(changes[1:])
         for group in self.groups:
-            group.transform([next(rest) for _ in group.families])
+            group.cones.transform([next(rest) for _ in group.cones.families])
 
     def apply(self, step: np.ndarray) -> list[np.ndarray]:
         supplies = self.supplies(step)
@@ -116,8 +78,7 @@ class _Program:
             rows = np.column_stack(
                 [self.storages(step, group), supplies[group.members], np.full(len(group.members), step[-1])]
             )
-            for family, flat in zip(group.families, group.flat(), strict=True):
-                parts.append((rows[:, None, None] @ flat).reshape(*family.shape[:2], *family.shape[3:]))
+            parts += group.cones.apply(rows)
         return parts
 
     def adjoint(self, duals: list[np.ndarray]) -> np.ndarray:
@@ -131,22 +92,13 @@ class _Program:
 
     def local_adjoints(self, duals: list[np.ndarray]) -> list[np.ndarray]:
         rest = iter(duals[1:])
-        return [
-            np.sum(
-                [
-                    (flat @ next(rest).reshape(*flat.shape[:2], -1, 1)).sum(axis=(1, 3))
-                    for flat in group.flat()
-                ],
-                axis=0,
-            )
-            for group in self.groups
-        ]
+        return [group.cones.adjoint([next(rest) for _ in group.cones.families]) for group in self.groups]
 
     def factorise(self) -> Callable[[np.ndarray], np.ndarray]:
         reduced, eliminated = np.empty((self.shape[0], self.shape[1] + 1, self.shape[1] + 1)), []
         for group in self.groups:
-            R, n = group.triangular_factor(), group.own
-            inverse = np.linalg.inv(R[:, :n, :n])
+            R, n = group.cones.triangular_factor(), group.own
+            inverse = _triangular_inverse(R[:, :n, :n])
             reduced[group.members] = R[:, n:, n:].mT @ R[:, n:, n:]
             eliminated.append((inverse, inverse @ R[:, :n, n:]))
         system, link = NewtonSystem(self.coupling, reduced[:, :-1, :-1]), reduced[:, :-1, -1]
@@ -166,6 +118,15 @@ class _Program:
             return step
 
         return solve
+
+
+def _triangular_inverse(upper: np.ndarray) -> np.ndarray:
+    if upper.shape[-1] <= _LARGEST_BATCHED_INVERSE:
+        return np.linalg.inv(upper)
+    inverses, failures = zip(*map(lapack.dtrtri, upper), strict=True)
+    if any(failures):
+        raise np.linalg.LinAlgError("a Hessian is singular")
+    return np.array(inverses)
 
 
 def solve_by_newton(problem: Problem, slot: Slot, *, closeness: float = 0.3) -> Solution:

@@ -24,7 +24,8 @@ from kras_kernels.kernel import BACKENDS
 METHODS = ("auto", "central", "newton", "admm", "admm-plain")
 SLOPES = ("auto", "always", "none")
 # Entries of all the X together. The dense Newton system has this many rows.
-_MOST_UNKNOWNS, _MOST_FOR_AUTO_FILTERS, _MOST_FOR_ONE_THREAD = 30_000, 9_000, 1_000
+_MOST_UNKNOWNS, _MOST_FOR_AUTO_FILTERS = 30_000, 9_000
+_MOST_FOR_ONE_THREAD, _MOST_FOR_FULL_SLACK = 3_000, 1_000
 _MOST_FOR_SECOND_OPINION, _MOST_AFTER_A_BREAKDOWN = 200, 2000  # for which auto also tries central
 _LARGEST_DENSE_CONE = 60  # for a general solver
 
@@ -105,7 +106,7 @@ class Searcher:
         size = unknowns(len(wanted.listed), form.poles)
         if size > _MOST_UNKNOWNS:
             raise Hopeless(f"the X have {size} entries in all, and the search takes at most {_MOST_UNKNOWNS}")
-        # Threads only slow the small matrices down.
+        # NumPy and SciPy each have their own BLAS threads, which get in each other's way on small matrices.
         threads = threadpool_limits(1 if size < _MOST_FOR_ONE_THREAD else None, "blas")
         with threads, self._method(name or self.method, wanted, form.poles) as method:
             search = Search(wanted, form, method, self.backend, self.checkpoint)
@@ -130,7 +131,7 @@ class Searcher:
         if name in ("auto", "newton"):
             # For the nominal point alone, a large grid is not worth the steps that only add slack.
             nominal = len(wanted.points) == 1 and not wanted.claims.box
-            hurried = nominal and unknowns(len(wanted.listed), poles) > _MOST_FOR_ONE_THREAD
+            hurried = nominal and unknowns(len(wanted.listed), poles) > _MOST_FOR_FULL_SLACK
             yield Method("newton", functools.partial(solve_by_newton, closeness=30.0 if hurried else 0.3))
             return
         from kras.search.cones import checked_solver
