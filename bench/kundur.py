@@ -1,32 +1,68 @@
-"""The widest load range that certifies on Kundur's system as ANDES ships it, beside the stable range."""
+"""The widest load ranges that certify on Kundur's system as ANDES ships it, and why P needs a slope there."""
 
 import importlib.util
+import itertools
 import tempfile
+import time
 from pathlib import Path
+
+import numpy as np
+from scipy import linalg
 
 import kras
 from common import target
+from kras.search.ports import network_ports
 from kras.search.widest import stable_until
+from kras.system.equations import equations_of
+from kras.system.loading import Loading
 
 FILES = Path(importlib.util.find_spec("andes").origin).parent / "cases" / "kundur"
+
+
+def widest(study, high, **options):
+    low = 0.0
+    for _ in range(5):
+        middle = (low + high) / 2
+        fits = kras.certify(study, loads=(1 - middle, 1 + middle), method="newton", **options).certified
+        low, high = (middle, high) if fits else (low, middle)
+    return low
+
+
+def growth_under_switching(study, change):
+    """The fastest growth, in 1/s, when each subsystem jumps between its Jacobians at the range's two ends.
+
+    A constant P and X make every such switching decay, whatever the filters. So growth rules them out.
+    """
+    listed = [subsystem for subsystem in study.subsystems if subsystem.is_load or not subsystem.foldable]
+    points = Loading(study).at_scales(np.array([1 - change, 1 + change]))[0]
+    ends = [s.kind.linearise(*equations_of(study).local(s, points)).jacobians for s in listed]
+    maps = network_ports(study, listed, scaled=False).maps.toarray().reshape(len(listed), 2, 2, -1)
+    U, Y = (np.vstack(maps[:, k]) for k in range(2))
+
+    def state_matrix(jacobians):
+        A, B, C, D = (
+            linalg.block_diag(*(jacobian[rows, columns] for jacobian in jacobians))
+            for rows, columns in itertools.product((slice(-2), slice(-2, None)), repeat=2)
+        )
+        return A + B @ U @ np.linalg.solve(Y - D @ U, C)
+
+    dwell = np.pi / (2 * abs(kras.eigenvalues(study).values[0].imag))  # pumps the least damped mode
+    steps = [linalg.expm(dwell * state_matrix(jacobians)) for jacobians in itertools.product(*ends)]
+    gain = max(np.abs(np.linalg.eigvals(a @ b)).max() for a, b in itertools.combinations(steps, 2))
+    return np.log(gain) / (2 * dwell)
+
 
 with tempfile.TemporaryDirectory() as folder:
     study = kras.init_study(
         FILES / "kundur.raw", Path(folder) / "study.toml", dyr=FILES / "kundur_full.dyr", infinite_bus=1
     )
-print(
-    f"The eigenvalues are stable from load scale {stable_until(study, 0):.2f} to "
-    f"{stable_until(study, 3):.2f}."
-)
-for filters in ("3.6", "0.52,4.6"):  # the poles that auto picks
-    low, high = 0.0, 0.02
-    for _ in range(4):
-        middle = (low + high) / 2
-        fits = kras.certify(study, loads=(1 - middle, 1 + middle), filters=filters, method="newton").certified
-        low, high = (middle, high) if fits else (low, middle)
-    print(f"With filters at {filters} rad/s, {1 - low:.4f} to {1 + low:.4f} certifies.", flush=True)
-target(
-    "certified change of load, in %",
-    2 if kras.certify(study, loads=(0.98, 1.02)).certified else 100 * low,
-    least=2,
-)
+print(f"The eigenvalues are stable from scale {stable_until(study, 0):.2f} to {stable_until(study, 3):.2f}.")
+print(f"Switching within 0.98 to 1.02 grows at {growth_under_switching(study, 0.02):+.4f} 1/s.")
+began = time.perf_counter()
+certified = kras.certify(study, loads=(0.98, 1.02)).certified
+print(f"With the default options, the search for that range takes {time.perf_counter() - began:.0f} s.")
+target("0.98 to 1.02 certifies", certified, least=1)
+for filters in ("3.6", "0.52,4.6", "2,5"):  # auto picks the first two
+    for slopes, high in (("none", 0.032), ("always", 0.128)):
+        change = widest(study, high, filters=filters, slopes=slopes)
+        print(f"Filters at {filters} rad/s, slopes {slopes}: 1 ± {change:.3f}", flush=True)

@@ -75,6 +75,15 @@ def test_kundurs_system_certifies_once_the_angle_is_fixed(tmp_path, angle):
     assert "changes the model" in study.notes[-1]
 
 
+@pytest.mark.parametrize("bus", [1, 2, 3, 4])
+def test_classical_machines_with_no_damping_are_neither_stable_nor_unstable(tmp_path, bus):
+    files = {"dyr": KUNDUR / "kundur_gencls.dyr", "infinite_bus": bus}
+    study = kras.init_study(KUNDUR / "kundur.raw", tmp_path / "study.toml", **files)
+    spectrum = kras.eigenvalues(study)
+    assert spectrum.values.real.tolist() == [0] * 6 and not spectrum.stable
+    assert "undamped mode at the power flow: it has the eigenvalue 0 ± " in kras.certify(study).reason
+
+
 def test_gensal_is_genrou_with_no_transient_q_axis():
     shared = {key: value for key, value in GENROU.items() if key not in ("Tq0", "xq1")} | {"S10": 0, "S12": 0}
     salient = kras.eigenvalues(alone({"model": "unit", "machine": shared | {"model": "GENSAL"}})).values

@@ -52,8 +52,7 @@ def equilibria(
         )
         coverage = "" if inside is None else f", {'covered' if inside else 'not covered'} by the certificate"
         lines.append(
-            f"{number}. {'stable' if item.stable else 'unstable'}, "
-            f"largest real part {item.max_real:.6g}{coverage}"
+            f"{number}. {_stability(item.max_real)}, largest real part {item.max_real:.6g}{coverage}"
         )
         for subsystem in dynamic if len(dynamic) <= _SHOWN_DEVICES else ():
             names = [coordinate.name for coordinate in subsystem.kind.coordinates]
@@ -61,6 +60,10 @@ def equilibria(
                 f"   {subsystem.name}: {point_text(names, item.points[subsystem.name].round(9) + 0.0)}"
             )
     finish(as_json, {"equilibria": values}, [*lines, "A search from random starts may miss equilibria."])
+
+
+def _stability(max_real: float) -> str:
+    return "stable" if max_real < 0 else "unstable" if max_real else "not decaying"
 
 
 def eig(
@@ -78,13 +81,12 @@ def eig(
         save_figure(kras.plot_eigenvalues(spectrum), output)
     others = spectrum.other_values
     slowest = max(others.real, default=-math.inf)
-    verdict = "stable" if slowest < 0 else "unstable" if slowest else "not decaying"
     rows = [
         (
             f"{value.real:.6g}",
             f"{value.imag:.6g}",
             f"{value.imag / math.tau:.4g}",
-            f"{-value.real / (abs(value) or 1):.3f}",
+            f"{-value.real / (abs(value) or 1):z.3f}",
         )
         for value in others[others.imag >= 0][:_SHOWN_MODES].tolist()
     ]
@@ -94,7 +96,7 @@ def eig(
             "Nothing fixes the angle, so one more eigenvalue is zero: all angles can turn together. "
             "Apart from it:"
         )
-    lines.append(f"{len(spectrum.values)} states, largest real part {slowest:.6g}: {verdict}.")
+    lines.append(f"{len(spectrum.values)} states, largest real part {slowest:.6g}: {_stability(slowest)}.")
     values = {
         "states": len(spectrum.values),
         "max_real": spectrum.max_real,

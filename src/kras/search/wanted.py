@@ -43,8 +43,9 @@ class Wanted:
         for row in dict.fromkeys([0, *by_load[np.linspace(len(by_load) - 1, 0, rows).astype(int)]]):
             spectrum = spectrum_at(self.study, self.points[[row]])
             if not spectrum.stable:
+                fault = "is unstable" if spectrum.max_real else "has an undamped mode"
                 raise Hopeless(
-                    f"the grid is unstable {self.places[row]}: "
+                    f"the grid {fault} {self.places[row]}: "
                     f"it has the eigenvalue {describe(spectrum.values[0])}"
                 )
 

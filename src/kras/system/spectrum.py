@@ -10,6 +10,8 @@ from kras.system.equations import Equations, Points, equations_of
 from kras.system.loading import Loading
 from kras.system.study import Study
 
+_UNDAMPED = 1e-12  # a smaller damping ratio is rounding, and its sign says nothing
+
 
 @dataclass(frozen=True)
 class Spectrum:
@@ -69,6 +71,7 @@ def spectrum_at(study: Study, point: Points) -> Spectrum:
     values[np.argsort(np.abs(values))[:loose]] = 0
     # With no damping or governor either, the zero is double, and rounding splits it by this much.
     values[np.abs(values) < 1e-6 * bool(loose)] = 0
+    values.real[np.abs(values.real) < _UNDAMPED * np.abs(values)] = 0
     return Spectrum(values[np.lexsort((-values.imag, -values.real))], loose)
 
 
@@ -101,6 +104,7 @@ def loose_islands(study: Study, point: Points) -> list[int]:
 
 
 def describe(value: complex) -> str:
+    real = f"{value.real:+.4g}" if value.real else "0"
     if not value.imag:
-        return f"{value.real:+.4g}"
-    return f"{value.real:+.4g} ± {abs(value.imag):.4g}j ({abs(value.imag) / (2 * np.pi):.3g} Hz)"
+        return real
+    return f"{real} ± {abs(value.imag):.4g}j ({abs(value.imag) / (2 * np.pi):.3g} Hz)"
