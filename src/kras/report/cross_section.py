@@ -104,4 +104,6 @@ def _draw(x: np.ndarray, y: np.ndarray, margins: np.ndarray) -> Figure:
     )
     bar.set_ticks(np.unique(ticks[(ticks >= 1.6 * bottom) & (ticks <= 1.4 * top)]).tolist())
     chart.locator_params(nbins=6)
+    if np.ptp(x) < 0.02:  # the labels of a thin region are long
+        chart.locator_params("x", nbins=4)
     return figure
