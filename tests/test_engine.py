@@ -63,12 +63,20 @@ def test_a_point_that_is_not_finite_or_past_a_guard_is_outside(backend):
 
 @pytest.mark.parametrize("width", [2, 4, 8])
 def test_every_vector_width_takes_counts_that_fill_no_vector(width):
-    engine, points = NativeBackend(WAVY.program, width), BOX.points(np.arange(70))
+    engine, points = NativeBackend(WAVY.program, width), BOX.points(np.arange(270))
     expected = WAVY.backend("reference").margin(np.ones(1), points)
-    for count in (0, 1, 7, 33, 70):
+    for count in (0, 1, 7, 33, 128, 270):
         assert engine.margin(np.ones(1), points[:count]) == pytest.approx(expected[:count], abs=1e-12)
         assert np.array_equal(engine.contains(np.ones(1), points[:count]), expected[:count] >= 0)
-    assert sweep(engine, np.ones(1), BOX, range(3, 70)).inside == np.sum(expected[3:] >= 0)
+    assert sweep(engine, np.ones(1), BOX, range(3, 270)).inside == np.sum(expected[3:] >= 0)
+
+
+def test_a_margin_does_not_depend_on_the_points_beside_it():
+    generator, engine = np.random.default_rng(0), plain(5).backend("native")
+    matrices = generator.normal(size=(500, 5, 5))
+    matrices[::3] = np.diag([1, 1, 1, 2, 3]) + 1e-9 * matrices[::3]  # these take many more steps
+    points, order = (matrices + matrices.mT).reshape(500, -1), generator.permutation(500)
+    assert np.array_equal(engine.margin(NONE, points)[order], engine.margin(NONE, points[order]))
 
 
 def test_native_sine_and_cosine_hold_for_any_angle():
@@ -115,14 +123,22 @@ def test_a_seed_gives_the_same_tally_on_every_backend(backend, threads):
     assert tally.margins == pytest.approx(np.sort(margins)[:5], abs=1e-12)
 
 
-def test_an_xla_sweep_of_a_matrix_too_large_to_unroll():
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_a_sweep_of_a_large_matrix(backend):
     def tridiagonal(_, z):
-        return z[0] * jnp.eye(15) + z[1] * (jnp.eye(15, k=1) + jnp.eye(15, k=-1)), jnp.ones(1)
+        return z[0] * jnp.eye(15) + z[1] * (jnp.eye(15, k=1) + jnp.eye(15, k=-1)), 1 - z[:1]
 
     box, count = Sampler.over(np.zeros(2), np.ones(2), 1), 200_000
     margins = box.points(np.arange(count)) @ [1, -2 * np.cos(np.pi / 16)]
-    tally = sweep(Kernel(MatrixFunction(tridiagonal, 0, 2)).backend("xla"), NONE, box, range(count))
+    engine = Kernel(MatrixFunction(tridiagonal, 0, 2)).backend(backend)
+    tally = sweep(engine, NONE, box, range(count))
     assert (tally.inside, tally.margins[0]) == (np.sum(margins >= 0), pytest.approx(margins.min()))
+    past_the_guard = Sampler.over(np.zeros(2), np.array([1.001, 0]), 1)
+    tally = sweep(engine, NONE, past_the_guard, range(count))
+    assert (tally.inside, tally.margins[0]) == (
+        np.sum(past_the_guard.points(np.arange(count))[:, 0] < 1),
+        -np.inf,
+    )
 
 
 def test_samples_are_uniform_independent_and_inside_the_box():

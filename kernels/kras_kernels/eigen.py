@@ -29,7 +29,7 @@ def positive_definite(matrix: Triangle, shift: Node) -> Node:
             [entry - factors[i] * column[j] for j, entry in enumerate(row[1:])]
             for i, row in enumerate(rows[1:])
         ]
-    return functools.reduce(Node.__and__, [pivot > 0 for pivot in pivots], _sum(pivots) < math.inf)
+    return (_least(pivots) > 0) & (_sum(pivots) < math.inf)
 
 
 def _elimination_order(rows: Triangle) -> list[int]:
@@ -42,6 +42,7 @@ def _elimination_order(rows: Triangle) -> list[int]:
 class Iteration:
     """`guess` starts at `start` and is replaced by `improved` until `converged`; `result` then holds."""
 
+    reductions: list[list[Node]]  # what is left of the matrix before each step towards the `invariants`
     invariants: list[Node]
     start: Node
     guess: Node
@@ -56,11 +57,13 @@ def smallest_eigenvalue(matrix: Triangle, valid: Node) -> Iteration:
     magnitudes = [abs(entry) for row in matrix for entry in row]
     scale = _sum(magnitudes) + 1e-290
     valid = valid & (scale < math.inf)
-    diagonal, squares, offdiagonal = _tridiagonalise([[entry / scale for entry in row] for row in matrix])
+    scaled = [[entry / scale for entry in row] for row in matrix]
+    diagonal, squares, offdiagonal, reductions = _tridiagonalise(scaled)
     start = _lower_bound(diagonal, squares, offdiagonal)
     guess = graph.input("guess", varying=True)
     step, unsettled = _laguerre_step(diagonal, squares, guess)
     return Iteration(
+        reductions=reductions,
         invariants=[*diagonal, *squares, scale, valid],
         start=start,
         guess=guess,
@@ -70,17 +73,18 @@ def smallest_eigenvalue(matrix: Triangle, valid: Node) -> Iteration:
     )
 
 
-def _tridiagonalise(rows: Triangle) -> tuple[list[Node], list[Node], list[Node]]:
-    """The diagonal, the squared off-diagonal and the off-diagonal's magnitudes."""
-    diagonal, squares, offdiagonal = [], [], []
+def _tridiagonalise(rows: Triangle) -> tuple[list[Node], list[Node], list[Node], list[list[Node]]]:
+    """The diagonal, the squared off-diagonal, the off-diagonal's magnitudes, and the entries at each step."""
+    diagonal, squares, offdiagonal, reductions = [], [], [], []
     while len(rows) > 1:
+        reductions.append([entry for row in rows for entry in row])
         diagonal.append(rows[0][0])
         column, rows = [row[0] for row in rows[1:]], [row[1:] for row in rows[1:]]
         squares.append(_dot(column, column))
         offdiagonal.append(squares[-1].apply("sqrt") if len(column) > 1 else abs(column[0]))
         if len(column) > 1:
             rows = _reflect(rows, column, squares[-1], offdiagonal[-1])
-    return [*diagonal, rows[0][0]], squares, offdiagonal
+    return [*diagonal, rows[0][0]], squares, offdiagonal, reductions
 
 
 def _reflect(rows: Triangle, column: list[Node], square: Node, norm: Node) -> Triangle:
@@ -102,16 +106,15 @@ def _lower_bound(diagonal: list[Node], squares: list[Node], offdiagonal: list[No
     zero = diagonal[0].graph.lift(0.0)
     edges = [zero, *offdiagonal, zero]
     discs = [entry - edges[i] - edges[i + 1] for i, entry in enumerate(diagonal)]
-    bound = functools.reduce(lambda a, b: (a < b).select(a, b), discs) - TOLERANCE
+    bound = _least(discs) - TOLERANCE
     if len(diagonal) > _RESCALE_EVERY * 2:
         return bound
     for factor in _SHRINK:
         trial = bound * factor
-        before, minor, below = zero + 1.0, diagonal[0] - trial, bound < 0
+        minors = [zero + 1.0, diagonal[0] - trial]
         for entry, square in zip(diagonal[1:], squares, strict=True):
-            below = below & (minor > 0)
-            before, minor = minor, (entry - trial) * minor - square * before
-        bound = (below & (minor > 0)).select(trial, bound)
+            minors.append((entry - trial) * minors[-1] - square * minors[-2])
+        bound = ((bound < 0) & (_least(minors[1:]) > 0)).select(trial, bound)
     return bound
 
 
@@ -121,20 +124,26 @@ def _laguerre_step(diagonal: list[Node], squares: list[Node], x: Node) -> tuple[
     one, zero = x.graph.lift(1.0), x.graph.lift(0.0)
     # The leading minor p(x), with -p' and p''/2: all three are positive below the spectrum.
     before, now = (one, zero, zero), (diagonal[0] - x, one, zero)
-    below = now[0] > 0
+    minors = [now[0]]
     for row, (entry, square) in enumerate(zip(diagonal[1:], squares, strict=True), start=1):
         gap, lower = entry - x, (zero, *now[:2])
         before, now = now, tuple(gap * now[k] + (lower[k] - square * before[k]) for k in range(3))  # type: ignore[assignment]
-        below = below & (now[0] > 0)
+        minors.append(now[0])
         if row % _RESCALE_EVERY == 0:
             before, now = (tuple(term / now[1] for term in terms) for terms in (before, now))  # type: ignore[assignment]
     p, slope, bend = now
     spread = slope * slope - (p * 2.0) * bend  # p² Σ 1/(λ - x)²
     radicand = spread * float(size * (size - 1)) - (slope * slope) * float(size - 1)
     step = (p * float(size)) / (slope + abs(radicand).apply("sqrt"))
-    below = below & (slope > 0)
+    below = _least([*minors, slope]) > 0
     # The eigenvalue lies between x + step and x + p·slope/spread.
     return below.select(step, 0.0), below & (p * slope > (step + TOLERANCE) * spread)
+
+
+def _least(values: Sequence[Node]) -> Node:
+    """One instruction to a value. It may pass over a NaN that is not last, so callers must notice those."""
+    ordered = sorted(values, key=lambda value: value.varying)  # uniform ones are compared once, on the host
+    return functools.reduce(lambda a, b: (a < b).select(a, b), ordered)
 
 
 def _dot(a: Sequence[Node], b: Sequence[Node]) -> Node:

@@ -4,7 +4,7 @@ import math
 import struct
 from collections.abc import Sequence
 
-from kras_kernels.graph import Node, schedule
+from kras_kernels.graph import Node, depth_first
 from kras_kernels.unroll import LIBRARY_FUNCTIONS
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
@@ -31,33 +31,39 @@ _BLOCK_LENGTH = 1000
 
 
 class Emitter:
-    """The text of one function, `kernel`, whose first argument points to the values of `uniforms`."""
+    """The text of one function, `kernel`, whose first argument points to the values of `uniforms`.
 
-    def __init__(self, width: int, uniforms: Sequence[Node]) -> None:
+    Those are the same at every point, so the host computes them. Each fills a vector, which lets an
+    instruction take it straight from memory.
+    """
+
+    def __init__(self, width: int) -> None:
         self.width = width
         self.real, self.mask, self.integer = (f"<{width} x {kind}>" for kind in ("double", "i1", "i64"))
         self.values: dict[Node, str] = {}
         self.block = "entry"
-        self._slots = {node: slot for slot, node in enumerate(uniforms)}
-        self._lines = ["entry:"]
+        self.uniforms: dict[Node, int] = {}
+        self._loaded: dict[Node, str] = {}  # in this block; a later one loads again, and so spills nothing
+        self.lines = ["entry:"]
         self._declarations: dict[str, str] = {}
 
     def module(self, arguments: str) -> str:
         head = f"define i64 @kernel(ptr noalias %uniforms, {arguments}) nounwind #0 {{"
         tail = 'attributes #0 = { "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
-        return "\n".join([*self._declarations.values(), head, *self._lines, "}", tail])
+        return "\n".join([*self._declarations.values(), head, *self.lines, "}", tail])
 
     def write(self, *lines: str) -> None:
-        self._lines.extend(lines)
+        self.lines.extend(lines)
 
     def assign(self, instruction: str) -> str:
-        name = f"%v{len(self._lines)}"
+        name = f"%v{len(self.lines)}"
         self.write(f"{name} = {instruction}")
         return name
 
     def start_block(self, label: str) -> None:
         self.write(f"{label}:")
         self.block = label
+        self._loaded.clear()
 
     def jump_to(self, label: str) -> None:
         self.write(f"br label %{label}")
@@ -75,7 +81,7 @@ class Emitter:
             f"shufflevector {vector} {first}, {vector} poison, <{self.width} x i32> zeroinitializer"
         )
 
-    def load_uniform(self, pointer: str, slot: int) -> str:
+    def load_scalar(self, pointer: str, slot: int) -> str:
         address = self.assign(f"getelementptr double, ptr {pointer}, i64 {slot}")
         return self.broadcast("double", self.assign(f"load double, ptr {address}"))
 
@@ -108,28 +114,50 @@ class Emitter:
         self._declarations[symbol] = f"declare {kind} @{symbol}({', '.join([kind] * len(args))}) nounwind"
         return self.assign(f"call {kind} @{symbol}({', '.join(f'{kind} {a}' for a in args)})")
 
+    def prefetch(self, address: str) -> None:
+        self._declarations["llvm.prefetch.p0"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
+        self.write(f"call void @llvm.prefetch.p0(ptr {address}, i32 0, i32 3, i32 1)")
+
     def compute(self, roots: Sequence[Node]) -> list[str]:
-        for count, node in enumerate(schedule(roots, self.values.keys() | self._slots.keys()), start=1):
-            if node not in self.values and node.varying:
-                self.values[node] = self._instruction(node, [self._operand(a) for a in node.args])
+        for count, node in enumerate(
+            depth_first(roots, lambda node: self.has(node) or not node.varying), start=1
+        ):
+            # A negation is left to its user, which takes it in for nothing.
+            if not self.has(node) and node.op != "neg":
+                self.define(node, self._instruction(node, [self._operand(a) for a in node.args]))
             if count % _BLOCK_LENGTH == 0:
                 self._end_long_block()
         return [self._operand(root) for root in roots]
 
+    def define(self, node: Node, value: str) -> None:
+        self.values[node] = value
+
+    def has(self, node: Node) -> bool:
+        return node in self.values
+
+    def load(self, node: Node) -> str:
+        slot = self.uniforms.setdefault(node, len(self.uniforms))
+        address = self.assign(f"getelementptr {self.real}, ptr %uniforms, i64 {slot}")
+        value = self.assign(f"load {self.real}, ptr {address}")
+        return self.assign(f"fcmp one {self.real} {value}, zeroinitializer") if node.boolean else value
+
     def _end_long_block(self) -> None:
         # A plain jump would be merged away again; LLVM cannot tell that this pointer is never null.
-        label = f"next{len(self._lines)}"
+        label = f"next{len(self.lines)}"
         missing = self.assign("icmp eq ptr %uniforms, null")
         self.write(f"br i1 {missing}, label %{label}.never, label %{label}", f"{label}.never:", "ret i64 0")
         self.start_block(label)
 
     def _operand(self, node: Node) -> str:
-        if node.varying:
+        if node in self.values:
             return self.values[node]
         if node.op == "const":
             return self.constant(node.value)
-        value = self.load_uniform("%uniforms", self._slots[node])
-        return self.assign(f"fcmp one {self.real} {value}, zeroinitializer") if node.boolean else value
+        if node.op == "neg" and node.varying:
+            return self.assign(f"fneg contract {self.real} {self._operand(node.args[0])}")
+        if node not in self._loaded:
+            self._loaded[node] = self.load(node)
+        return self._loaded[node]
 
     def _instruction(self, node: Node, args: list[str]) -> str:
         op = node.op
@@ -145,15 +173,14 @@ class Emitter:
             return self._lane_by_lane(op, args)
         if op in ("sin", "cos"):
             angle = node.args[0]
-            self.values[angle.apply("sin")], self.values[angle.apply("cos")] = self._sine_and_cosine(*args)
+            for name, value in zip(("sin", "cos"), self._sine_and_cosine(*args), strict=True):
+                self.define(angle.apply(name), value)
             return self.values[node]
-        if op == "neg":
-            return self.assign(f"fneg contract {self.real} {args[0]}")
         return self.invert(*args) if op == "not" else self.select(*args)
 
     def _lane_by_lane(self, function: str, args: Sequence[str]) -> str:
         """A loop of libm calls."""
-        label, before = f"lanes{len(self._lines)}", self.block
+        label, before = f"lanes{len(self.lines)}", self.block
         self.jump_to(label)
         lane = self.assign(f"phi i32 [0, %{before}], [%{label}.next, %{label}]")
         filled = self.assign(f"phi {self.real} [poison, %{before}], [%{label}.result, %{label}]")
@@ -180,7 +207,7 @@ class Emitter:
         signed = [self.assign(f"xor {self.integer} {self._as_integer(v)}, {sign}") for v in (sine, cosine)]
         fast = [self.assign(f"bitcast {self.integer} {value} to {self.real}") for value in signed]
 
-        label, usual = f"angle{len(self._lines)}", self.block
+        label, usual = f"angle{len(self.lines)}", self.block
         size = self.intrinsic("fabs", angle)
         huge = self.assign(f"fcmp ogt {self.real} {size}, {self.constant(_LARGEST_ANGLE)}")
         self.write(f"br i1 {self.any(huge)}, label %{label}.huge, label %{label}, {RARELY}")

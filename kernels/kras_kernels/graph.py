@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container, Iterable, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -193,3 +193,17 @@ def schedule(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
             needed.add(node)
             stack.extend(node.args)
     return sorted(needed, key=lambda node: node.number)
+
+
+def depth_first(roots: Sequence[Node], known: Callable[[Node], bool]) -> list[Node]:
+    """As `schedule`, but each node comes just before its first use, so that few are alive at once."""
+    order, seen = [], set()
+    stack = [(root, False) for root in reversed(roots)]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order.append(node)
+        elif node not in seen and not known(node):
+            seen.add(node)
+            stack += [(node, True), *((a, False) for a in sorted(node.args, key=lambda a: -a.number))]
+    return order

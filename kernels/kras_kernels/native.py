@@ -8,25 +8,40 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from kras_kernels import loops, machine
-from kras_kernels.program import Program
+from kras_kernels.program import ZERO_SHIFT, Program
 from kras_kernels.sampling import Sampler
+from kras_kernels.stages import Source
 from kras_kernels.tally import Scan, Tally
 
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64
 _ROWS_PER_TASK = 1 << 16
+_ALIGNMENT = 64  # bytes, of the widest vector
 _LARGEST_SMALL = 8  # rows of the matrix
 
 
 class _Compiled:
-    def __init__(self, program: Program, source: loops.Source, *argument_types: type) -> None:
-        self.width = source.width
-        self.run = machine.compile_kernel(source.text, _POINTER, *argument_types)
-        self._uniforms = functools.lru_cache(maxsize=64)(
-            lambda raw: np.append(program.values(source.uniforms, np.frombuffer(raw)), 0.0)
+    def __init__(self, program: Program, source: Source, *argument_types: type) -> None:
+        self._program, self._source = program, source
+        self._function = machine.compile_kernel(
+            source.text, _POINTER, _POINTER, *argument_types, _COUNT, _COUNT
         )
+        self._uniforms = functools.lru_cache(maxsize=64)(self._table)
 
-    def uniforms(self, parameters: np.ndarray) -> np.ndarray:
-        return self._uniforms(parameters.tobytes())
+    def bound(self, numbers: np.ndarray) -> Callable[..., int]:
+        """The kernel with these parameters, and with room of its own, so for one thread."""
+        uniforms, scratch = self._uniforms(numbers.tobytes()), _aligned(self._source.scratch)
+        return lambda *arguments: self._function(uniforms.ctypes.data, scratch.ctypes.data, *arguments)
+
+    def _table(self, numbers: bytes) -> np.ndarray:
+        values = np.array(self._program.values(self._source.uniforms, np.frombuffer(numbers)), float)
+        table = _aligned(len(values) * self._source.width)
+        table[:] = np.repeat(values, self._source.width)
+        return table
+
+
+def _aligned(size: int) -> np.ndarray:
+    room = np.empty(size + _ALIGNMENT // 8)
+    return room[-room.ctypes.data % _ALIGNMENT // 8 :][:size]
 
 
 class NativeBackend:
@@ -34,37 +49,41 @@ class NativeBackend:
 
     def __init__(self, program: Program, register_width: int | None = None) -> None:
         self._program = program
-        self._register_width = register_width or machine.register_width()
+        self._width, self._small = (
+            register_width or machine.register_width(),
+            len(program.matrix) <= _LARGEST_SMALL,
+        )
         self.threads = machine.usable_cores()
-        self.chunk = 1 << 21 if len(program.matrix) <= _LARGEST_SMALL else 1 << 18
+        self.chunk = 1 << 21 if self._small else 1 << 18
 
     def margin(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return self._over_rows(self._margin, parameters, points, np.empty(len(points)))
+        return self._over_rows(self._margin, float, parameters, points)
 
     def contains(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return self._over_rows(self._contains, parameters, points, np.empty(len(points), bool))
+        return self._over_rows(self._contains, bool, parameters, points)
 
     def scanner(self, parameters: np.ndarray, sampler: Sampler, keep: int) -> Scan:
-        kernel, uniforms = self._sweep, self._sweep.uniforms(parameters)
-        self._margin.uniforms(parameters)  # compiled here, before any thread needs it
-        entries = self._program.values(
-            [e for row in self._program.matrix for e in row], parameters, sampler.grid[0]
+        kernel, width, program = self._sweep, self._width, self._program
+        # Few samples beat the record, and a large matrix's margin kernel takes seconds to compile.
+        margin = (
+            functools.partial(self._over_rows, self._margin, float) if self._small else program.plain_margins
         )
+        entries = np.array(program.values(program.entries, parameters, sampler.grid[0]))
         # Without this, every sample on a plateau would tie with the record and need its eigenvalue.
         rounding = 1e-13 * np.max(np.abs(entries), initial=0.0, where=np.isfinite(entries))
 
         def scan(start: int, stop: int, bar: float) -> Tally:
             settings = np.append(0.0 if bar == -np.inf else bar - rounding, sampler.grid)
-            misses = np.empty(((stop - start) // kernel.width + 2, 2), np.int64)
-            missed = np.zeros(1, np.int64)
-            pointers = [array.ctypes.data for array in (uniforms, settings, misses, missed)]
-            inside = kernel.run(*pointers, sampler.key, start, stop)
+            run = kernel.bound(np.append(parameters, sorted([settings[0], ZERO_SHIFT], reverse=True)))
+            misses, missed = np.empty(((stop - start) // width + 2, 2), np.int64), np.zeros(1, np.int64)
+            pointers = [array.ctypes.data for array in (settings, misses, missed)]
+            inside = stop - start - run(*pointers, sampler.key, start, stop)
             if bar == -np.inf or not missed[0]:
                 return Tally(stop - start, inside)
             firsts, lanes = misses[: missed[0]].T
-            vector, lane = np.nonzero(lanes[:, None] >> np.arange(kernel.width) & 1)
+            vector, lane = np.nonzero(lanes[:, None] >> np.arange(width) & 1)
             indices = firsts[vector] + lane
-            return Tally(stop - start, inside, self.margin(parameters, sampler.points(indices)), indices)
+            return Tally(stop - start, inside, margin(parameters, sampler.points(indices)), indices)
 
         return scan
 
@@ -80,32 +99,28 @@ class NativeBackend:
     def _sweep(self) -> _Compiled:
         return self._compile(loops.sweep_kernel, _POINTER, _POINTER, _POINTER, ctypes.c_uint64)
 
-    def _compile(self, write: Callable[[Program, int], loops.Source], *types: type) -> _Compiled:
-        # Work on several registers at once hides the latency of divisions, until it spills too much.
-        size = len(self._program.matrix)
-        interleave = 4 if size <= 4 else 2 if size <= _LARGEST_SMALL else 1
-        source = write(self._program, self._register_width * interleave)
-        return _Compiled(self._program, source, *types, _COUNT, _COUNT)
+    def _compile(self, write: Callable[[Program, int], Source], *types: type) -> _Compiled:
+        return _Compiled(self._program, write(self._program, self._width), *types)
 
     def _over_rows(
-        self, kernel: _Compiled, parameters: np.ndarray, points: np.ndarray, results: np.ndarray
+        self, kernel: _Compiled, kind: type, parameters: np.ndarray, points: np.ndarray
     ) -> np.ndarray:
-        uniforms, points = kernel.uniforms(parameters), np.ascontiguousarray(points)
-        whole = len(points) - len(points) % kernel.width
-        pointers = [array.ctypes.data for array in (uniforms, points, results)]
-        starts = iter(range(0, whole, _ROWS_PER_TASK))
+        points, width = np.ascontiguousarray(points), self._width
+        results: np.ndarray = np.empty(len(points), kind)
+        whole = len(points) - len(points) % width
+        starts, run = iter(range(0, whole, _ROWS_PER_TASK)), kernel.bound(parameters)
 
-        def work() -> None:
+        def work(run: Callable[..., int]) -> None:
             for start in starts:
-                kernel.run(*pointers, start, min(start + _ROWS_PER_TASK, whole))
+                run(points.ctypes.data, results.ctypes.data, start, min(start + _ROWS_PER_TASK, whole))
 
         with ThreadPoolExecutor(self.threads) as pool:
             for _ in range(min(self.threads - 1, whole // _ROWS_PER_TASK)):
-                pool.submit(work)
-            work()
+                pool.submit(work, kernel.bound(parameters))
+            work(run)
         if whole < len(points):
-            padded = points[np.minimum(np.arange(whole, whole + kernel.width), len(points) - 1)]
-            tail = np.empty(kernel.width, results.dtype)
-            kernel.run(pointers[0], padded.ctypes.data, tail.ctypes.data, 0, kernel.width)
+            padded = points[np.minimum(np.arange(whole, whole + width), len(points) - 1)]
+            tail: np.ndarray = np.empty(width, kind)
+            run(padded.ctypes.data, tail.ctypes.data, 0, width)
             results[whole:] = tail[: len(points) - whole]
         return results

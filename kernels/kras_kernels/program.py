@@ -10,7 +10,7 @@ import numpy as np
 
 from kras_kernels import eigen
 from kras_kernels.arrays import evaluate
-from kras_kernels.graph import Graph, Node, schedule
+from kras_kernels.graph import Graph, Node
 from kras_kernels.unroll import unroll
 
 # A zero pivot then counts as inside, as a zero margin does.
@@ -42,6 +42,15 @@ class Program:
     guards: list[Node]
     graph: Graph
 
+    @property
+    def entries(self) -> list[Node]:
+        return [entry for row in self.matrix for entry in row]
+
+    @property
+    def shifts(self) -> list[Node]:
+        """Two more uniform inputs, for a sweep's two factorisations."""
+        return [self.graph.input(name, varying=False) for name in ("higher shift", "lower shift")]
+
     @functools.cached_property
     def valid(self) -> Node:
         return functools.reduce(Node.__and__, [guard > 0 for guard in self.guards], self.graph.lift(True))
@@ -54,13 +63,20 @@ class Program:
         """Whether the margin exceeds `shift`."""
         return self.valid & eigen.positive_definite(self.matrix, self.graph.lift(shift))
 
-    def values(
-        self, nodes: Sequence[Node], parameters: np.ndarray, point: Iterable[float] = ()
-    ) -> np.ndarray:
-        """`nodes` at one point, which uniform nodes do without."""
-        inputs = dict(zip([*self.parameters, *self.point], [*parameters, *point], strict=False))
+    def values(self, nodes: Sequence[Node], numbers: np.ndarray, point: Iterable[Any] = ()) -> list[Any]:
+        """`numbers` are the parameters, and the shifts if they are needed. Uniform nodes need no `point`."""
+        inputs = dict(zip([*self.parameters, *self.shifts], numbers, strict=False))
         with np.errstate(all="ignore"):
-            return np.array(evaluate(nodes, inputs, np), float)
+            return evaluate(nodes, inputs | dict(zip(self.point, point, strict=False)), np)
+
+    def plain_margins(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """By NumPy and LAPACK, with nothing to compile."""
+        *entries, valid = self.values([*self.entries, self.valid], parameters, points.T)
+        matrices = np.zeros((len(points), len(self.matrix), len(self.matrix)))
+        for i, j, entry in zip(*np.tril_indices(len(self.matrix)), entries, strict=True):
+            matrices[:, i, j] = entry
+        valid = valid & np.isfinite(matrices).all(axis=(1, 2))
+        return np.where(valid, np.linalg.eigvalsh(np.where(valid[:, None, None], matrices, 0))[:, 0], -np.inf)
 
 
 def trace(source: MatrixFunction) -> Program:
@@ -72,9 +88,3 @@ def trace(source: MatrixFunction) -> Program:
         matrix, guards = unroll(graph, jaxpr, [np.array(nodes, object) for nodes in (parameters, point)])
     triangle = [list(row[: i + 1]) for i, row in enumerate(matrix)]
     return Program(parameters, point, triangle, list(guards), graph)
-
-
-def hoisted(roots: Sequence[Node]) -> list[Node]:
-    """The uniform values that the work on each point reads. They are computed once, on the host."""
-    reads = [a for node in schedule(roots) if node.varying for a in node.args]
-    return [node for node in dict.fromkeys([*reads, *roots]) if not node.varying and node.op != "const"]
