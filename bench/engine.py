@@ -4,6 +4,7 @@ Usage: python bench/engine.py [MODEL ...]
 """
 
 import ctypes
+import functools
 import os
 import shutil
 import subprocess
@@ -20,7 +21,7 @@ from kras.certificate.inequality import rates_and_port, surplus
 from kras.certificate.region import kernel_for
 
 os.environ["KRAS_CACHE"] = ""  # so that compile times are real
-RADIUS = 0.02
+RADIUS, ROUNDS = 0.02, 9
 MACHINE = dict(
     Td0=8, Td02=0.03, Tq02=0.05, H=6.5, D=2, xd=1.8, xq=1.7, xd1=0.3, xd2=0.25, xl=0.2, S10=0.04, S12=0.2
 )
@@ -63,43 +64,58 @@ def regions():
     yield "node", lambda: static("node 5")
 
 
-def rate(work, count):
-    """Million points a second, for a call that takes the number of points."""
-    work(count)
-    return count / best_seconds(lambda: work(count)) / 1e6
+def rates(jobs):
+    """Million points a second in each round. A job is a call and its argument, the number of points.
+
+    The jobs take turns, so that a ratio within one round sees the same machine on both sides.
+    """
+    for work, count in jobs.values():
+        work(count)
+    rounds = [
+        [count / best_seconds(functools.partial(work, count), 1) / 1e6 for work, count in jobs.values()]
+        for _ in range(ROUNDS)
+    ]
+    return dict(zip(jobs, np.transpose(rounds), strict=True))
 
 
 def measure(label, region):
     size = len(region.P) + 2
     count = 4_000_000 if size < 10 else 400_000
     points = np.random.default_rng(0).uniform(*region.subsystem.box(RADIUS), (count, len(region.point)))
-    base = rate(lambda n: region.margin(points[:n], "reference"), 16384 * (8 if size < 10 else 2))
+    baseline = lambda n: region.margin(points[:n], "reference"), 16384 * (2 if size < 10 else 1)
     ratios = {}
     for backend in ("native", "xla"):
         kernel_for.cache_clear()
         began = time.perf_counter()
         region.contains(points[:4096], backend)
         compiled = time.perf_counter() - began
-        few = count if backend == "native" else (1 << 19 if size < 10 else 1 << 13)
-        works = {
-            "inside": (lambda n, backend=backend: region.contains(points[:n], backend), few),
-            "margin": (lambda n, backend=backend: region.margin(points[:n], backend), few),
-            "sweep": (lambda n, backend=backend: kras.sweep(region, n, RADIUS, backend=backend), 16 * few),
-        }
-        rates = {name: rate(*work) for name, work in works.items()}
-        ratios |= {(backend, name): value / base for name, value in rates.items()}
-        cells = "".join(f"{value:9.1f} {value / base:6.0f}x" for value in rates.values())
-        print(f"{label:16}{size:4} {base:9.3f}  {backend:7}{compiled:6.1f} s{cells}", flush=True)
-    return ratios, points, base
+        few = count if backend == "native" else (1 << 19 if size < 10 else 1 << 12)
+        found = rates(
+            {
+                "inside": (lambda n, backend=backend: region.contains(points[:n], backend), few),
+                "margin": (lambda n, backend=backend: region.margin(points[:n], backend), few),
+                "reference": baseline,
+                "sweep": (lambda n, backend=backend: kras.sweep(region, n, RADIUS, backend=backend), 8 * few),
+            }
+        )
+        base = found.pop("reference")
+        ratios |= {(backend, name): np.median(rate / base) for name, rate in found.items()}
+        cells = "".join(
+            f"{np.median(rate):9.1f} {ratios[backend, name]:6.0f}x" for name, rate in found.items()
+        )
+        print(f"{label:16}{size:4} {np.median(base):9.3f}  {backend:7}{compiled:6.1f} s{cells}", flush=True)
+    return ratios, points, baseline
 
 
-def other_baselines(region, points, ratios, base):
-    jacobians = region.subsystem.kind.linearise(region.subsystem.theta, points[:200_000]).jacobians
+def other_baselines(region, points, baseline):
+    """Lines to print, and the speed of `native` over the C loop's."""
+    jacobians = region.subsystem.kind.linearise(region.subsystem.theta, points[:100_000]).jacobians
     matrices = surplus(*rates_and_port(jacobians, ()), region.P, region.X, region.epsilon)
-    numpy_rate = rate(lambda n: np.linalg.eigvalsh(matrices[:n]), len(matrices))
-    lines = [
-        f"NumPy's batched eigvalsh, on ready matrices of sg: {numpy_rate:.2f} M/s, {numpy_rate / base:.1f}x"
-    ]
+    found = rates(
+        {"numpy": (lambda n: np.linalg.eigvalsh(matrices[:n]), len(matrices)), "reference": baseline}
+    )
+    ratio = np.median(found["numpy"] / found["reference"])
+    lines = [f"NumPy's batched eigvalsh, on ready matrices of sg: {ratio:.1f}x"]
     if not shutil.which("gcc"):
         return [*lines, "There is no gcc, so the C loop was skipped."], None
     with tempfile.TemporaryDirectory() as folder:
@@ -109,13 +125,19 @@ def other_baselines(region, points, ratios, base):
         loop, inside = ctypes.CDLL(str(library)).contains, np.empty(len(points), bool)
     loop.argtypes = [*[ctypes.c_void_p] * 3, ctypes.c_double, *[ctypes.c_void_p] * 2, ctypes.c_long]
     model = [array.ctypes.data for array in (region.subsystem.theta, region.P, region.X)]
-    c_rate = rate(
-        lambda n: loop(*model, region.epsilon, points.ctypes.data, inside.ctypes.data, n), len(points)
+    found = rates(
+        {
+            "native": (lambda n: region.contains(points[:n], "native"), len(points)),
+            "C": (
+                lambda n: loop(*model, region.epsilon, points.ctypes.data, inside.ctypes.data, n),
+                len(points),
+            ),
+            "reference": baseline,
+        }
     )
     assert np.mean(inside != region.contains(points)) < 1e-6
-    return [*lines, f"The C loop for sg, on all cores: {c_rate:.1f} M/s, {c_rate / base:.0f}x"], ratios[
-        "native", "inside"
-    ] * base / c_rate
+    lines.append(f"The C loop for sg, on all cores: {np.median(found['C'] / found['reference']):.0f}x")
+    return lines, np.median(found["native"] / found["C"])
 
 
 def main():
@@ -123,13 +145,15 @@ def main():
     found, notes, against_c = {}, [], None
     for label, make in regions():
         if label in sys.argv[1:] or len(sys.argv) == 1:
-            found[label], points, base = measure(label, region := make())
+            found[label], points, baseline = measure(label, region := make())
             if label == "sg":
-                notes, against_c = other_baselines(region, points, found[label], base)
+                notes, against_c = other_baselines(region, points, baseline)
     print(*notes, sep="\n")
     if "sg" in found:
         target("sg, sweep", found["sg"]["native", "sweep"], least=150)
         target("sg, margin", found["sg"]["native", "margin"], least=60)
+        target("sg, the aim for a sweep", found["sg"]["native", "sweep"], least=500)
+        target("sg, the aim for the margin", found["sg"]["native", "margin"], least=200)
         target("sg, xla inside-or-not", found["sg"]["xla", "inside"], least=20)
     if against_c:
         target("sg, inside-or-not over the C loop", against_c, least=0.7)

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,6 +61,18 @@ def test_a_point_that_is_not_finite_or_past_a_guard_is_outside(backend):
     engine = WAVY.backend(backend)
     assert engine.margin(np.ones(1), points) == pytest.approx([-np.inf] * 4 + [1])
     assert engine.contains(np.ones(1), points).tolist() == [False] * 4 + [True]
+
+
+def test_finiteness_is_that_of_the_whole_expression():
+    def function(z):
+        a, b, c = z
+        return jnp.where(jnp.isfinite(3 * jnp.sin(a * b) + c / a - jnp.sqrt(b) * jnp.exp(-c)), 1.0, -1.0)
+
+    points = np.array(list(itertools.product([0, 2, -3, -1e3, np.inf, -np.inf, np.nan], repeat=3)))
+    expected = scalar(function, 3).backend("reference").margin(NONE, points)
+    assert 10 < np.sum(expected > 0) < 50
+    for backend in ("native", "xla"):
+        assert scalar(function, 3).backend(backend).margin(NONE, points) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("width", [2, 4, 8])

@@ -153,6 +153,10 @@ class Graph:
                 return if_true if test.value else if_false
             if if_true.boolean:
                 return (test & if_true) | (~test & if_false)
+        if op in COMPARISONS and args[0].op == "const" and args[1].op == "select":
+            test, *cases = args[1].args
+            if all(case.op == "const" for case in cases):  # a truth value that was made a number
+                return test.select(*(self.apply(op, args[0], case) for case in cases))
         if op in ("sin", "cos") and args[0].op == "neg":  # one polynomial then serves both signs
             return -self.apply(op, -args[0]) if op == "sin" else self.apply(op, -args[0])
         if op in ("and", "or"):

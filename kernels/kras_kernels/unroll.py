@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from kras_kernels.graph import Graph, Node
+from kras_kernels.graph import Graph, Node, depth_first
 
 
 class UnsupportedPrimitive(NotImplementedError):
@@ -46,6 +46,17 @@ def _power(base: Node, exponent: Node) -> Node:
     return base.apply("pow", exponent)
 
 
+def _is_finite(node: Node) -> Node:
+    """Short of overflow, sums, products and sines of finite terms are finite. So it tests just the terms."""
+
+    def is_term(node: Node) -> bool:
+        return not node.varying or node.op not in ("add", "sub", "mul", "neg", "sin", "cos")
+
+    terms = {a for inner in depth_first([node], is_term) for a in inner.args if is_term(a)} or {node}
+    uniform_first = sorted(terms, key=lambda term: (term.varying, term.number))
+    return abs(functools.reduce(operator.add, uniform_first)) < math.inf
+
+
 def _select(which: Node, *cases: Node) -> Node:
     if which.boolean:
         return which.select(cases[1], cases[0])
@@ -74,7 +85,7 @@ _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "logistic": lambda a: 1.0 / (1.0 + (-a).apply("exp")),
     "sign": lambda a: (a > 0).select(1.0, (a < 0).select(-1.0, a)),
     "clamp": lambda low, a, high: a.apply("max", low).apply("min", high),
-    "is_finite": lambda a: abs(a) < math.inf,
+    "is_finite": _is_finite,
 }
 _REDUCTIONS = {
     "reduce_sum": ("add", 0.0),
