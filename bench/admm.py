@@ -1,13 +1,17 @@
-"""ADMM's iterations, with and without the p-check, and those of the paper's algorithm as printed."""
+"""ADMM's iterations, with and without the p-check, and those of the paper's algorithm as printed.
 
+Usage: python bench/admm.py [--no-plain]
+"""
+
+import sys
 import tempfile
 import time
 from pathlib import Path
 
 import kras
-from common import CASES, ROOT, target
+from common import CASES, ROOT, kundur, target
 
-FILTERS = {"machines39": "6"}
+FILTERS = {"machines39": "6", "kundur": "3.6"}
 
 
 def count(study, method, p_check, most=1000):
@@ -38,8 +42,10 @@ def main():
             kras.init_study(CASES / f"{case}.m", Path(folder) / f"{case}.toml")
             for case in ("case30", "case57", "case_ACTIVSg200", "case300")
         ]
-    results = [count(study, "admm", p_check) for study in studies for p_check in (True, False)]
+    results = [count(study, "admm", p_check) for study in [*studies, kundur()] for p_check in (True, False)]
     target("iterations on ieee118", results[0].iterations if results[0].certified else float("inf"), most=50)
+    if "--no-plain" in sys.argv:
+        return
     for study, most in ((studies[1], 1000), (studies[2], 1000), (studies[0], 300)):
         for p_check in (True, False):
             count(study, "admm-plain", p_check, most)

@@ -1,22 +1,17 @@
 """The widest load ranges that certify on Kundur's system as ANDES ships it, and why P needs a slope there."""
 
-import importlib.util
 import itertools
-import tempfile
 import time
-from pathlib import Path
 
 import numpy as np
 from scipy import linalg
 
 import kras
-from common import target
+from common import kundur, target
 from kras.search.ports import network_ports
 from kras.search.widest import stable_until
 from kras.system.equations import equations_of
 from kras.system.loading import Loading
-
-FILES = Path(importlib.util.find_spec("andes").origin).parent / "cases" / "kundur"
 
 
 def widest(study, high, **options):
@@ -52,10 +47,7 @@ def growth_under_switching(study, change):
     return np.log(gain) / (2 * dwell)
 
 
-with tempfile.TemporaryDirectory() as folder:
-    study = kras.init_study(
-        FILES / "kundur.raw", Path(folder) / "study.toml", dyr=FILES / "kundur_full.dyr", infinite_bus=1
-    )
+study = kundur()
 print(f"The eigenvalues are stable from scale {stable_until(study, 0):.2f} to {stable_until(study, 3):.2f}.")
 print(f"Switching within 0.98 to 1.02 grows at {growth_under_switching(study, 0.02):+.4f} 1/s.")
 began = time.perf_counter()

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kras.search.admm.acceleration import leap, remembered
 from kras.search.admm.messages import Offer, Request
 from kras.search.admm.options import AdmmOptions
 from kras.search.admm.weights import passing_weights
@@ -18,6 +19,7 @@ class Coordinator:
         self._coupling, self._options, self._exact = coupling, options, exact
         self.Z = np.zeros((coupling.count, coupling.port, coupling.port))
         self.Y, self.rho = np.zeros_like(self.Z), options.rho or (1.0 if exact else 0.1)
+        self.memory = np.empty(0)  # of the last accelerated steps
 
     def requests(self) -> list[Request]:
         return [Request(Z, Y, self.rho) for Z, Y in zip(self.Z, self.Y, strict=True)]
@@ -33,13 +35,17 @@ class Coordinator:
         passes = not self._exact and np.linalg.eigvalsh(self._coupling.matrix(X))[0] > least
         return np.ones(len(X)) if passes else None
 
-    def update(self, offers: list[Offer]) -> tuple[float, float]:
-        """The Z-, Y- and ρ-updates. It returns the residuals r and s."""
+    def update(self, offers: list[Offer], *, accelerate: bool = False) -> tuple[float, float]:
+        """The Z-, Y- and ρ-updates. It returns the residuals r and s. Acceleration needs a constant ρ."""
         X, options = np.array([offer.X for offer in offers]), self._options
-        before, self.Z = self.Z, self._project(X + self.Y / self.rho)
-        self.Y = self.Y + self.rho * (X - self.Z)
+        target = X + self.Y / self.rho
+        if accelerate:
+            self.memory = remembered(self.memory, target, X - self.Z)
+            target = target + leap(self.memory).reshape(target.shape)
+        before, self.Z = self.Z, self._project(target)
+        self.Y = self.rho * (target - self.Z)
         r, s = float(np.linalg.norm(X - self.Z)), self.rho * float(np.linalg.norm(self.Z - before))
-        if max(r, s) > options.mu * min(r, s):
+        if not accelerate and max(r, s) > options.mu * min(r, s):
             self.rho *= options.tau if r > s else 1 / options.tau
         return r, s
 

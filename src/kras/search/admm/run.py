@@ -14,6 +14,7 @@ from kras.search.checkpoint import Slot
 from kras.search.coupling import Coupling
 from kras.search.problem import Problem, Solution
 
+_PLAIN_ITERATIONS = 35  # most grids have passed by then; the others drift slowly, and are extrapolated
 _PATIENCE = 60  # iterations in which the residual must fall
 
 
@@ -40,14 +41,22 @@ class Admm(contextlib.ExitStack):
         history: list[tuple[float, float, float]] = [
             tuple(row) for row in saved.get("history", np.empty(0)).tolist()
         ]
+        coordinator.memory = saved.get("memory", np.empty(0))
         if saved:
             coordinator.Z, coordinator.Y, coordinator.rho = saved["Z"], saved["Y"], float(saved["rho"])
         with progress.task("ADMM iterations") as advance:
             while True:
-                slot.save(Z=coordinator.Z, Y=coordinator.Y, rho=coordinator.rho, history=np.array(history))
+                slot.save(
+                    Z=coordinator.Z,
+                    Y=coordinator.Y,
+                    rho=coordinator.rho,
+                    memory=coordinator.memory,
+                    history=np.array(history),
+                )
                 offers = owners.offers(requests := coordinator.requests())
                 slacks, weights = np.array([offer.t for offer in offers]), coordinator.weights(offers)
-                history.append((*coordinator.update(offers), float(slacks.min())))
+                accelerate = not self._plain and len(history) >= _PLAIN_ITERATIONS
+                history.append((*coordinator.update(offers, accelerate=accelerate), float(slacks.min())))
                 advance(1)
                 if (
                     self._plain
