@@ -77,7 +77,10 @@ class Table:
 
     def array(self, key: str, *shape: int | None, default: Any = REQUIRED) -> np.ndarray:
         """Finite numbers. A size of None in `shape` is free."""
-        wanted = " by ".join("any" if size is None else str(size) for size in shape)
+        if None in shape:
+            wanted = "a list of" if len(shape) == 1 else f"rows of {shape[-1] or 'equally many'}"
+        else:
+            wanted = " by ".join(map(str, shape))
         try:
             values = np.array(self.get(key, default))
         except (ValueError, OverflowError) as error:
