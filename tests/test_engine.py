@@ -85,6 +85,13 @@ def test_every_vector_width_takes_counts_that_fill_no_vector(width):
     assert sweep(engine, np.ones(1), BOX, range(3, 270)).inside == np.sum(expected[3:] >= 0)
 
 
+def test_the_margins_that_need_no_compilation_are_the_same():
+    points = BOX.points(np.arange(10_000))
+    expected = WAVY.backend("reference").margin(np.ones(1), points)
+    assert WAVY.program.lapack_margins(np.ones(1), points) == pytest.approx(expected, abs=1e-12)
+    assert np.isinf(expected).any()
+
+
 def test_a_margin_does_not_depend_on_the_points_beside_it():
     generator, engine = np.random.default_rng(0), plain(5).backend("native")
     matrices = generator.normal(size=(500, 5, 5))

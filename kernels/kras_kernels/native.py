@@ -49,10 +49,8 @@ class NativeBackend:
 
     def __init__(self, program: Program, register_width: int | None = None) -> None:
         self._program = program
-        self._width, self._small = (
-            register_width or machine.register_width(),
-            len(program.matrix) <= _LARGEST_SMALL,
-        )
+        self._width = register_width or machine.register_width()
+        self._small = len(program.matrix) <= _LARGEST_SMALL
         self.threads = machine.usable_cores()
         self.chunk = 1 << 21 if self._small else 1 << 18
 
@@ -66,7 +64,7 @@ class NativeBackend:
         kernel, width, program = self._sweep, self._width, self._program
         # Few samples beat the record, and a large matrix's margin kernel takes seconds to compile.
         margin = (
-            functools.partial(self._over_rows, self._margin, float) if self._small else program.plain_margins
+            functools.partial(self._over_rows, self._margin, float) if self._small else program.lapack_margins
         )
         entries = np.array(program.values(program.entries, parameters, sampler.grid[0]))
         # Without this, every sample on a plateau would tie with the record and need its eigenvalue.

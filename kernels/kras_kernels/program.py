@@ -15,6 +15,7 @@ from kras_kernels.unroll import unroll
 
 # A zero pivot then counts as inside, as a zero margin does.
 ZERO_SHIFT = -1e-290
+_MATRICES_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,12 @@ class Program:
         with np.errstate(all="ignore"):
             return evaluate(nodes, inputs | dict(zip(self.point, point, strict=False)), np)
 
-    def plain_margins(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def lapack_margins(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
         """By NumPy and LAPACK, with nothing to compile."""
+        if len(points) > _MATRICES_AT_ONCE:
+            return np.concatenate(
+                [self.lapack_margins(parameters, half) for half in np.array_split(points, 2)]
+            )
         *entries, valid = self.values([*self.entries, self.valid], parameters, points.T)
         matrices = np.zeros((len(points), len(self.matrix), len(self.matrix)))
         for i, j, entry in zip(*np.tril_indices(len(self.matrix)), entries, strict=True):
