@@ -62,10 +62,11 @@ class Scenarios:
         self.subsystem, self.track = subsystem, track
         self._box = subsystem.box(box) if box and not subsystem.device.linear else None
         self._generator = np.random.default_rng(0)
-        self._operating = self._linearised(theta, points)
-        self._chosen = _spread(self._operating, 2 if subsystem.device.linear and not track else _FIRST)
+        self._operating = theta, points  # not their Jacobians, which are many times as large
+        operating = self._linearised(theta, points)
+        self._chosen = _spread(operating, 2 if subsystem.device.linear and not track else _FIRST)
         if self._box:
-            corners = self._operating[:1] + self._linearised(subsystem.theta, self._corners())
+            corners = operating[:1] + self._linearised(subsystem.theta, self._corners())
             self._chosen += _spread(corners, _FIRST)[1:]
 
     def problem(self, poles: tuple[float, ...], units: np.ndarray, *, balanced: bool) -> LocalProblem:
@@ -80,7 +81,7 @@ class Scenarios:
 
     def add_failures(self, region: Region, backend: str, round_number: int) -> tuple[bool, bool]:
         """Adds the worst wanted points. Says whether any was near the edge, and whether any was outside."""
-        score, found = _Score(region, self._chosen[:1]), [self._operating]
+        score, found = _Score(region, self._chosen[:1]), [self._linearised(*self._operating)]
         if self._box:
             found.append(
                 self._linearised(self.subsystem.theta, self._lowest_in_box(score, backend, round_number))
