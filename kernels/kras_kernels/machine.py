@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import os
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -11,10 +10,6 @@ import llvmlite.binding as llvm
 
 from kras_kernels.cache import cached
 from kras_kernels.unroll import LIBRARY_FUNCTIONS
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache

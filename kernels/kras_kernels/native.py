@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from kras_kernels import loops, machine
+from kras_kernels.cores import usable_cores
 from kras_kernels.program import ZERO_SHIFT, Program
 from kras_kernels.sampling import Sampler
 from kras_kernels.stages import Source
@@ -46,12 +47,13 @@ def _aligned(size: int) -> np.ndarray:
 
 class NativeBackend:
     name = "native"
+    takes_jax_arrays = False
 
     def __init__(self, program: Program, register_width: int | None = None) -> None:
         self._program = program
         self._width = register_width or machine.register_width()
         self._small = len(program.matrix) <= _LARGEST_SMALL
-        self.threads = machine.usable_cores()
+        self.threads = usable_cores()
         self.chunk = 1 << 21 if self._small else 1 << 18
 
     def margin(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from kras_kernels import eigen
@@ -33,6 +34,16 @@ class MatrixFunction:
     @property
     def arguments(self) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct((size,), np.float64) for size in (self.parameters, self.dimension)]
+
+    def traceable_margins(self, parameters: Any, points: Any) -> Any:
+        """By plain JAX and one LAPACK call to a point, so that it can be traced and differentiated."""
+
+        def margin(point: Any) -> Any:
+            matrix, guards = self.function(jnp.asarray(parameters), point)
+            valid = jnp.all(jnp.isfinite(matrix)) & jnp.all(guards > 0)
+            return jnp.where(valid, jnp.linalg.eigvalsh(jnp.where(valid, matrix, 0.0))[0], -jnp.inf)
+
+        return jax.vmap(margin)(points)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,7 @@
 """The plain recipe, one LAPACK call to a point: the baseline for speed and the truth in tests."""
 
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from kras_kernels.batches import in_batches
@@ -14,16 +12,12 @@ from kras_kernels.tally import Scan, Tally
 
 class ReferenceBackend:
     name = "reference"
+    takes_jax_arrays = False
     chunk = 1 << 14
     threads = 1
 
     def __init__(self, source: MatrixFunction) -> None:
-        def margin(parameters: Any, point: Any) -> Any:
-            matrix, guards = source.function(parameters, point)
-            valid = jnp.all(jnp.isfinite(matrix)) & jnp.all(guards > 0)
-            return jnp.where(valid, jnp.linalg.eigvalsh(jnp.where(valid, matrix, 0.0))[0], -jnp.inf)
-
-        self._margin = jax.jit(jax.vmap(margin, in_axes=(None, 0)))
+        self._margin = jax.jit(source.traceable_margins)
 
     def margin(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
         return in_batches(lambda part: self._margin(parameters, part), points, self.chunk, float)

@@ -32,6 +32,7 @@ Scan = Callable[[int, int, float], Tally]
 
 class Backend(Protocol):
     name: str
+    takes_jax_arrays: bool  # and leaves them on their device
     chunk: int  # samples to a call of a Scan
     threads: int  # calls worth running at once
 

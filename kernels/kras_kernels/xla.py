@@ -25,6 +25,7 @@ LARGEST_UNROLLED = 10  # rows; XLA would take minutes to compile a larger matrix
 
 class XlaBackend:
     name = "xla"
+    takes_jax_arrays = False
     threads = 1
 
     def __init__(self, source: MatrixFunction, program: Program | None) -> None:

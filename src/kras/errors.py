@@ -2,7 +2,7 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class InputError(ValueError):
@@ -17,10 +17,10 @@ def notify(message: str) -> None:
     warnings.warn(message, Notice, stacklevel=3)
 
 
-def some(items: Iterable[object], most: int = 6) -> str:
+def some(items: Iterable[object], most: int = 6, between: str = ", ") -> str:
     """A list for a message, cut short when it is long."""
     names = [str(item) for item in items]
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+    return between.join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def suggest(wrong: str, known: Iterable[str]) -> str:
@@ -35,3 +35,9 @@ def quoted(value: object) -> str:
     """A user's value for a message: short, and with control characters spelled out."""
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+def counted(items: Collection[object], noun: str, most: int = 4) -> str:
+    """For a note: how many there are, and a few of them, as in "7 loads (3, 4, 7, 8 and 3 more)"."""
+    plural = noun + ("es" if noun.endswith(("s", "ch")) else "s")
+    return f"{len(items)} {noun if len(items) == 1 else plural} ({some(items, most)})"

@@ -1,23 +1,35 @@
 """Reading files as people save them, and writing them without ever leaving half of one."""
 
-import codecs
 import contextlib
 import csv
+import json
 import os
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from kras import limits
-from kras.errors import InputError
+from kras.errors import InputError, notify
+from kras.tables import check_nesting
+from kras.text_encoding import decode
 
 PathLike = str | os.PathLike[str]
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_OTHER_FORMATS = {
+    ".dyd": "dynamic data of GE PSLF. Save it as a PSS/E .dyr file, which PSLF and PowerWorld can do",
+    ".epc": "a network of GE PSLF. Save it as a PSS/E .raw file, which PSLF and PowerWorld can do",
+    ".sav": "a binary case of PSS/E or PSLF. Save it from that program as a PSS/E .raw file",
+    ".pwb": "a binary case of PowerWorld. Save it from there as a PSS/E .raw file",
+    ".pfd": "a PowerFactory project. Export it from there as PSS/E .raw and .dyr files",
+    ".xlsx": "a spreadsheet. Save conditions as CSV. For a network of pandapower, use its from_excel and "
+    "to_json; for one of ANDES, take the .raw and .dyr files that it was made from",
+}
+
+
+def refuse_other_formats(path: PathLike) -> None:
+    """Tells the user of a well-known format that kras does not read what it is, and how to convert it."""
+    if advice := _OTHER_FORMATS.get(Path(path).suffix.lower()):
+        raise InputError(f"{path}: kras does not read this format. It is {advice}.")
 
 
 def read_bytes(path: PathLike, most: int = limits.FILE_BYTES) -> bytes:
@@ -32,18 +44,17 @@ def read_bytes(path: PathLike, most: int = limits.FILE_BYTES) -> bytes:
     return data
 
 
-def read_text(path: PathLike, most: int = limits.FILE_BYTES) -> str:
-    """The text with Unix line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page."""
-    data = read_bytes(path, most)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:200].count(0) > len(data[:200]) // 4:
-        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"{path}: the file is not text, or its {encoding.upper()} is cut off") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
+def read_text(path: PathLike, most: int = limits.FILE_BYTES, *, names_matter: bool = True) -> str:
+    """The text with Unix line ends. Where `names_matter`, a notice tells of a code page that was guessed."""
+    text, note = read_text_and_note(path, most)
+    if note and names_matter:
+        notify(note)
+    return text
+
+
+def read_text_and_note(path: PathLike, most: int = limits.FILE_BYTES) -> tuple[str, str | None]:
+    refuse_other_formats(path)
+    text, guess = decode(read_bytes(path, most), path)
     for line_end in ("\r\r\n", "\r\n", "\r"):
         text = text.replace(line_end, "\n")
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
@@ -51,7 +62,23 @@ def read_text(path: PathLike, most: int = limits.FILE_BYTES) -> str:
         raise InputError(f"{path}: the file holds binary data, not text")
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
-    return text
+    note = f"{Path(path).name} is not Unicode, and was read as {guess}. If names look wrong, give --encoding."
+    return text, note if guess else None
+
+
+def read_json(path: PathLike, what: str) -> Any:
+    text = read_text(path)
+    try:
+        entries = json.loads(text)
+    except json.JSONDecodeError as error:
+        place = f"{path}, line {error.lineno}, column {error.colno}"
+        raise InputError(f"{place}: {what} is JSON, and this is not ({error.msg})") from None
+    except (RecursionError, ValueError):
+        raise InputError(
+            f"{path}: it is nested more than {limits.NESTING} deep, or a number is too long"
+        ) from None
+    check_nesting(entries, str(path))
+    return entries
 
 
 def check_writable(path: PathLike) -> None:

@@ -52,6 +52,11 @@ class Table:
             self.fail(key, f"unknown {key} {quoted(value)}; {suggest(value, choices)}")
         return value
 
+    def flag(self, key: str) -> bool:
+        if not isinstance(value := self.get(key, False), bool):
+            self.fail(key, f"'{key}' must be true or false, not {quoted(value)}")
+        return value
+
     def list(self, key: str, default: Any = REQUIRED) -> list[Any]:
         value = self.get(key, default)
         if not isinstance(value, list | tuple):
@@ -113,3 +118,7 @@ def check_nesting(value: Any, place: str) -> None:
         ]
     if level:
         raise InputError(f"{place}: brackets are nested more than {limits.NESTING} deep")
+
+
+def is_whole(values: np.ndarray) -> np.ndarray:
+    return (np.abs(values) < 2**53) & (values == np.round(values))

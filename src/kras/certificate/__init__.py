@@ -1,1 +1,1 @@
-"""The two inequalities, the certificate file and its independent recheck."""
+"""What a certificate holds: its matrices, its pieces, its claims and their evidence."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kras.system.study import Subsystem
+from kras.system.subsystem import Subsystem
 
 LOAD_SCALE = "scale"
 
@@ -23,23 +23,24 @@ class Slope:
 
 
 def variables(subsystem: Subsystem) -> dict[str, int]:
-    """What a slope may follow, and where that stands in the vector (theta, x, u)."""
+    """What a slope may follow, and where that stands in the vector (parameters, x, u)."""
     kind = subsystem.kind
     coordinates = {coordinate.name: kind.parameters + k for k, coordinate in enumerate(kind.coordinates)}
     return ({LOAD_SCALE: 0} if subsystem.is_load else {}) | coordinates
 
 
-def value_of(subsystem: Subsystem, along: str, theta: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """At each point. `theta` broadcasts against the points' leading axes."""
-    index, parameters = variables(subsystem)[along], subsystem.kind.parameters
-    values = theta[..., index] if index < parameters else points[..., index - parameters]
+def value_of(subsystem: Subsystem, along: str, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """At each point. `parameters` broadcasts against the points' leading axes."""
+    index = variables(subsystem)[along]
+    count = subsystem.kind.parameters
+    values = parameters[..., index] if index < count else points[..., index - count]
     return np.broadcast_to(values, points.shape[:-1])
 
 
 def origin(subsystem: Subsystem, along: str) -> float:
-    return float(value_of(subsystem, along, subsystem.theta, subsystem.point))
+    return float(value_of(subsystem, along, subsystem.parameters, subsystem.point))
 
 
-def offsets(subsystem: Subsystem, along: str, theta: np.ndarray, points: np.ndarray) -> np.ndarray:
+def offsets(subsystem: Subsystem, along: str, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The shifts, before they are clipped."""
-    return value_of(subsystem, along, theta, points) - origin(subsystem, along)
+    return value_of(subsystem, along, parameters, points) - origin(subsystem, along)

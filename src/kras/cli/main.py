@@ -11,17 +11,17 @@ import typer
 
 import kras
 from kras import progress
-from kras.cli import certificates, grids, regions
-from kras.cli.terminal import ProgressBars, printable, show_warning
+from kras.cli import certificates, grids, regions, searches, simulation
+from kras.cli.terminal import ProgressBars, ProgressLines, printable, show_warning
 from kras.errors import InputError
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
 for command in (
-    *(certificates.run, certificates.certify, certificates.check),
+    *(searches.run, searches.certify, searches.outages, certificates.check, certificates.extract),
     *(regions.sweep, regions.load_range, regions.plot, regions.screen, regions.prove),
-    *(grids.equilibria, grids.eig, grids.simulate, grids.flow, grids.init, certificates.local),
+    *(grids.equilibria, grids.eig, simulation.simulate, grids.flow, grids.init, certificates.local),
 ):
     app.command(command.__name__.removeprefix("load_"))(command)
 
@@ -43,7 +43,7 @@ def _top(
 
 
 def invoke(arguments: list[str] | None = None) -> int:
-    token = progress.display.set(ProgressBars() if sys.stderr.isatty() else None)
+    token = progress.display.set(ProgressBars() if sys.stderr.isatty() else ProgressLines())
     try:
         with warnings.catch_warnings():
             warnings.showwarning = show_warning

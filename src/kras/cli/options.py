@@ -18,7 +18,11 @@ def _load_models(paths: list[Path] | None) -> list[Path] | None:
 StudyName = Annotated[str, Argument(metavar="STUDY", help="A study file, or ieee9, ieee39 or ieee118.")]
 CertificateFile = Annotated[Path, Argument(metavar="CERT", help="A certificate file.")]
 NetworkFile = Annotated[
-    Path, Argument(metavar="NETWORK", help="A MATPOWER .m or .mat file, or a PSS/E .raw file.")
+    Path,
+    Argument(
+        metavar="NETWORK",
+        help="A MATPOWER .m or .mat file, a PSS/E .raw or .rawx file, or pandapower's .json.",
+    ),
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Models = Annotated[
@@ -26,7 +30,9 @@ Models = Annotated[
     Option(metavar="FILE.py", callback=_load_models, help="Run this file, which registers your own devices."),
 ]
 DeviceName = Annotated[str, Option(metavar="NAME", help="A subsystem of the certificate.")]
-Backend = Annotated[str, Option(metavar="NAME", help="The sweep engine: auto, native, xla or reference.")]
+Backend = Annotated[
+    str, Option(metavar="NAME", help="The sweep engine: auto, native, cuda, xla or reference.")
+]
 Ray = Annotated[str | None, Option(metavar="local|ADDRESS", help="Share the work on Ray.")]
 Seed = Annotated[int, Option(min=0, metavar="K", help="The seed of the random numbers.")]
 Figure = Annotated[
@@ -35,6 +41,41 @@ Figure = Annotated[
 GivenCertificate = Annotated[
     Path | None, Option("--certificate", metavar="CERT", help="Say what this certificate covers.")
 ]
+Filters = Annotated[
+    str, Option(metavar="POLES", help="Port filters: auto, none, or poles in rad/s such as 1,8.")
+]
+CertificateOutput = Annotated[
+    Path | None, Option("--output", "-o", metavar="CERT", help="Write the certificate here.")
+]
+Encoding = Annotated[
+    str | None, Option(metavar="NAME", help="The code page of files that are not Unicode, such as cp1251.")
+]
+QLimits = Annotated[
+    str | None,
+    Option(
+        metavar="on|off", help="Enforce reactive limits. The default is on for PSS/E and off for MATPOWER."
+    ),
+]
+Dyr = Annotated[Path | None, Option(metavar="FILE", help="Take the units from this PSS/E dynamic data.")]
+SkipUnknown = Annotated[bool, Option("--skip-unknown", help="Leave out dyr models that kras lacks.")]
+LocalSignals = Annotated[
+    bool, Option("--local-signals", help="Measure at a unit's terminal what its data measure elsewhere.")
+]
+Dispatch = Annotated[bool | None, Option("--dispatch/--no-dispatch", help="Let generation follow the load.")]
+Mw = Annotated[bool, Option("--mw", help="The conditions hold MW, and not factors.")]
+AtLoad = Annotated[float | None, Option(metavar="S", help="Take the regions that hold at this load scale.")]
+
+
+def certificate_at(path: Path, load: float | None) -> "kras.Certificate":
+    certificate = kras.load_certificate(path)
+    return certificate if load is None else kras.extract(certificate, load)
+
+
+def whole_numbers(text: str | None, option: str) -> list[int] | None:
+    try:
+        return None if text is None else [int(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"{option} takes whole numbers between commas, not {quoted(text)}") from None
 
 
 def numbers(text: str, form: str, option: str) -> list[float]:

@@ -4,6 +4,8 @@ import contextlib
 import json
 import math
 import sys
+import threading
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -13,6 +15,7 @@ from kras.errors import Notice
 from kras.progress import Advance
 
 _shown: set[str] = set()
+_SECONDS_BETWEEN_LINES = 30.0
 
 
 def printable(text: str) -> str:
@@ -48,6 +51,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
+def note_lines(notes: Iterable[str]) -> list[str]:
+    return [f"Note: {note}" for note in notes]
+
+
 def point_text(names: Sequence[str], values: Iterable[float]) -> str:
     return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
 
@@ -77,3 +84,32 @@ class ProgressBars:
             bars.remove_task(task)
             if not bars.tasks:
                 bars.stop()
+
+
+class ProgressLines:
+    """For a pipe or a log: now and then, a line on the task under way."""
+
+    def __init__(self, seconds: float = _SECONDS_BETWEEN_LINES) -> None:
+        self._seconds = seconds
+        self._began = self._last = time.monotonic()
+        self._lock = threading.Lock()
+
+    @contextlib.contextmanager
+    def __call__(self, description: str, total: int | None) -> Iterator[Advance]:
+        done = 0
+
+        def advance(count: int) -> None:
+            nonlocal done
+            with self._lock:
+                done += count
+                if (now := time.monotonic()) - self._last >= self._seconds:
+                    self._last = now
+                    amount = f": {done:,}" + (f" of {total:,}" if total else "") if done else ""
+                    print(
+                        f"[{now - self._began:.0f} s] {printable(description)}{amount}",
+                        file=sys.stderr,
+                        flush=True,
+                    )
+
+        advance(0)
+        yield advance

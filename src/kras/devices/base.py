@@ -2,13 +2,16 @@
 
 import dataclasses
 from collections.abc import Sequence
+from enum import Enum
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kras.errors import InputError
 from kras.tables import REQUIRED, Sign, Table
 
 PORTS = ("voltage", "current")
@@ -23,11 +26,20 @@ class Coordinate(NamedTuple):
     role: str = ""
 
 
+class AtLimit(Enum):
+    """What becomes of a limiter that the power flow has at or past its limit."""
+
+    REFUSE = "refuse"  # the operating point is outside the unit's region
+    HOLD = "hold"  # it is firmly engaged, at the power flow's value
+    IGNORE = "ignore"  # it is out of reach
+
+
 class Base(NamedTuple):
-    """The network's power base in MVA, and its frequency in Hz where that is known."""
+    """The network's power base in MVA, its frequency in Hz where that is known, and the study's rule for limits."""
 
     mva: float = 100.0
     frequency: float | None = None
+    at_limit: AtLimit = AtLimit.REFUSE
 
     def angular_speed(self, table: Table, key: str) -> float:
         if self.frequency is None:
@@ -37,15 +49,15 @@ class Base(NamedTuple):
         return 2 * np.pi * self.frequency
 
 
-def parameter(sign: Sign = "any", default: Any = REQUIRED) -> Any:
+def parameter(sign: Sign = "any", default: Any = REQUIRED, **details: Any) -> Any:
     """A number that the study gives."""
     given = {} if default is REQUIRED else {"default": default}
-    return eqx.field(metadata={"sign": sign}, kw_only=True, **given)
+    return eqx.field(metadata={"sign": sign, **details}, kw_only=True, **given)
 
 
 def setpoint(default: float = 0.0) -> Any:
     """A number that is set so that the power flow is an equilibrium."""
-    return eqx.field(default=default, kw_only=True)
+    return eqx.field(default=default, metadata={"setpoint": True}, kw_only=True)
 
 
 class Parameters(eqx.Module):
@@ -65,12 +77,24 @@ class Parameters(eqx.Module):
             values[field.name] = table.number(field.name, default, field.metadata["sign"])
         return values
 
+    def named_parameters(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in self.declared()}
+
+    def named_setpoints(self) -> dict[str, Any]:
+        return {
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(self)
+            if "setpoint" in field.metadata
+        }
+
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
 
 class Device(Parameters):
     """dx/dt = f(x, u), y = h(x, u). A voltage port has u = V and y = -I; a current port the reverse."""
+
+    runs_on_numpy: ClassVar[bool] = False  # whether it has `equation_lists`
 
     @classmethod
     def from_table(cls, table: Table, base: Base) -> "Device":
@@ -90,6 +114,26 @@ class Device(Parameters):
         return False
 
     @property
+    def admittance(self) -> Any:
+        """Of a device that is a constant admittance, with or without a constant current beside it."""
+        return None
+
+    @property
+    def inertia(self) -> float:
+        """In p.u. s²/rad."""
+        return 0.0
+
+    @property
+    def rating(self) -> float:
+        """In per unit of the network's base, where it is known."""
+        return 0.0
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """The rules that were applied to its data, for the study's notes."""
+        return ()
+
+    @property
     def coordinates(self) -> tuple[Coordinate, ...]:
         inputs = ("VD", "VQ") if self.port == "voltage" else ("uD", "uQ")
         return (*self.states, *map(Coordinate, inputs))
@@ -104,9 +148,39 @@ class Device(Parameters):
         """Distances to the model's limits. A point is outside the region unless all are positive."""
         return jnp.zeros(0)
 
+    def equations(self, x: Array, u: Array) -> tuple[Array, Array, Array]:
+        """f, h and the limits, for a model that has them in one pass."""
+        return self.f(x, u), self.h(x, u), self.limits(x, u)
+
+    def equation_lists(self, x: Any, u: Any) -> tuple[list[Any], list[Any], list[Any]]:
+        """The same, entry by entry, where every number may be an array of NumPy's."""
+        raise NotImplementedError
+
+    def for_simulation(self) -> tuple["Device", np.ndarray | None]:
+        """With its limiters acting. Also its state at rest, if it has more states then."""
+        return self, None
+
     def at_rest(self, voltage: complex, current: complex) -> tuple["Device", Sequence[float]]:
         """The device with the set-points, and the state, at which it injects `current` at `voltage`."""
         raise NotImplementedError
+
+    def own_reactive_power(self, voltage: complex, active: float) -> float | None:
+        """What it injects beside that active power, if it has no set-point left to choose that."""
+        return None
+
+    def at_other_rests(
+        self, voltages: np.ndarray, currents: np.ndarray
+    ) -> tuple["Device", np.ndarray, np.ndarray]:
+        """`at_rest` for many: a device whose numbers are a batch, the states, and which were found."""
+        devices = [self] * len(voltages)
+        states = np.zeros((len(voltages), len(self.states)))
+        found = np.ones(len(voltages), bool)
+        for row, (voltage, current) in enumerate(zip(voltages.tolist(), currents.tolist(), strict=True)):
+            try:
+                devices[row], states[row] = self.at_rest(voltage, current)
+            except InputError:
+                found[row] = False
+        return jax.tree.map(lambda *leaves: np.array(leaves), *devices), states, found
 
     def port_values(self, voltage: complex, current: complex) -> tuple[np.ndarray, np.ndarray]:
         """u and y."""

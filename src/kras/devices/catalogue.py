@@ -25,7 +25,7 @@ def models_in(package: str, kind: type[Model]) -> dict[str, type[Model]]:
 
 
 def shipped_models() -> dict[str, type[Device]]:
-    return models_in("kras.devices", Device)
+    return models_in("kras.devices", Device) | models_in("kras.devices.units", Device)
 
 
 def build_device(table: Table, base: Base) -> Device:

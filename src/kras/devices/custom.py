@@ -19,7 +19,7 @@ from jax import Array
 from kras import limits as size_limits
 from kras.devices.base import PORTS, Base, Coordinate, Device
 from kras.devices.catalogue import shipped_models, user_models
-from kras.devices.kind import quick_jit
+from kras.devices.structure import quick_jit
 from kras.errors import InputError, quoted
 from kras.files import PathLike, read_bytes
 from kras.tables import REQUIRED, Table
@@ -164,6 +164,22 @@ class _Definition:
         return quick_jit(lambda *arguments: (residual(*arguments), jax.jacfwd(residual)(*arguments)))
 
 
+def _nearest_to_rest(imbalance: Callable[[np.ndarray], list[np.ndarray]], start: np.ndarray) -> np.ndarray:
+    from scipy.optimize import least_squares
+
+    weights = 1 / (np.abs(imbalance(start)[1]).max(axis=1) + 1e-3)
+    with np.errstate(all="ignore"):
+        return least_squares(
+            lambda unknowns: weights * imbalance(unknowns)[0],
+            start,
+            lambda unknowns: weights[:, None] * imbalance(unknowns)[1],
+            xtol=3e-16,
+            ftol=3e-16,
+            gtol=None,
+            max_nfev=100,
+        ).x
+
+
 class UserDevice(Device):
     values: Any  # the parameters, then the set-points
     definition: _Definition = eqx.field(static=True)
@@ -176,6 +192,12 @@ class UserDevice(Device):
     def states(self) -> tuple[Coordinate, ...]:
         return self.definition.states
 
+    def named_parameters(self) -> dict[str, Any]:
+        return dict(zip(self.definition.defaults, self.values, strict=False))
+
+    def named_setpoints(self) -> dict[str, Any]:
+        return dict(zip(self.definition.setpoints, self.values[len(self.definition.defaults) :], strict=True))
+
     def f(self, x: Array, u: Array) -> Array:
         return self.definition.call(self.definition.f, x, u, self.values)
 
@@ -187,27 +209,77 @@ class UserDevice(Device):
         return self.definition.call(limits, x, u, self.values) if limits else jnp.zeros(0)
 
     def at_rest(self, voltage: complex, current: complex) -> tuple[Device, Sequence[float]]:
-        definition, n = self.definition, len(self.states)
-        given, ports = self.values[: len(definition.defaults)], self.port_values(voltage, current)
-        for unknowns in self._starts(voltage, current, given):
-            for _ in range(1 if definition.at_rest else 60):
-                residual, jacobian = map(np.asarray, definition.imbalance(unknowns, given, *ports))
-                if not np.isfinite(jacobian).all() or not np.isfinite(residual).all():
-                    break
-                sizes = np.abs(jacobian) @ np.maximum(1, np.abs(unknowns)) + 1e-3
-                if np.all(np.abs(residual) < (1e-11 if definition.at_rest else 1e-14) * sizes):
-                    return UserDevice(np.append(given, unknowns[n:]), definition), unknowns[:n].tolist()
-                step = np.linalg.lstsq(jacobian / sizes[:, None], residual / sizes)[0]
-                turn = max(
-                    (abs(step[k]) for k, state in enumerate(self.states) if "angle" in state.role), default=0
-                )
-                unknowns = unknowns - step / max(1, 2 * turn)
-        if definition.at_rest:
-            raise InputError(
-                "what its at_rest gives is not at rest: f must be 0 there, and h the power flow's y"
+        definition = self.definition
+        given = self.values[: len(definition.defaults)]
+        u, y = self.port_values(voltage, current)
+
+        def imbalance(unknowns: np.ndarray) -> list[np.ndarray]:
+            return [
+                np.nan_to_num(np.asarray(part), nan=1e30, posinf=1e30, neginf=-1e30)
+                for part in definition.imbalance(unknowns, given, u, y)
+            ]
+
+        def left_over(unknowns: np.ndarray) -> np.ndarray:
+            """Of each equation, as a share of the size of its terms."""
+            residual, jacobian = imbalance(unknowns)
+            finite = np.abs(residual).max() < 1e30 and np.abs(jacobian).max(initial=0) < 1e30
+            return (
+                np.abs(residual) / (np.abs(jacobian) @ np.maximum(1, np.abs(unknowns)) + 1e-3)
+                if finite
+                else np.ones(len(residual))
             )
+
+        tried = []
+        for start in self._starts(voltage, current, given):
+            unknowns = start if definition.at_rest or not len(start) else _nearest_to_rest(imbalance, start)
+            if left_over(unknowns).max() < (1e-11 if definition.at_rest else 1e-13):
+                state, setpoints = np.split(unknowns, [len(self.states)])
+                return UserDevice(np.append(given, setpoints), definition), state.tolist()
+            tried.append(unknowns)
+        best = min(tried, key=lambda unknowns: np.linalg.norm(imbalance(unknowns)[0]))
+        worst = int(left_over(best).argmax())
+        equation = (
+            f"the rate of {self.states[worst].name}"
+            if worst < len(self.states)
+            else f"h[{worst - len(self.states)}]"
+        )
+        power = voltage * current.conjugate()
+        wanted = f"P = {power.real:.5g} and Q = {power.imag:.5g} at V = {abs(voltage):.5g}"
+        residual = f"a residual of {imbalance(best)[0][worst]:.3g} is left in {equation}"
+        if definition.at_rest:
+            raise InputError(f"what its at_rest gives is not at rest for {wanted}: {residual}")
         raise InputError(
-            "no state at rest was found. Check the parameters, declare two set-points, or give at_rest."
+            f"no state at rest was found for {wanted}: {residual}. Check the parameters, declare "
+            "two set-points, or give at_rest."
+        )
+
+    def own_reactive_power(self, voltage: complex, active: float) -> float | None:
+        definition = self.definition
+        if len(definition.setpoints) != 1 or self.port != "voltage":
+            return None
+        given = self.values[: len(definition.defaults)]
+        u, y = self.port_values(voltage, (active / voltage).conjugate())
+        for_each_var = self.port_values(voltage, (1j / voltage).conjugate())[1]
+
+        def imbalance(unknowns: np.ndarray) -> list[np.ndarray]:
+            """The last unknown is Q."""
+            residual, jacobian = map(
+                np.nan_to_num, definition.imbalance(unknowns[:-1], given, u, y + unknowns[-1] * for_each_var)
+            )
+            return [
+                residual,
+                np.column_stack([jacobian, np.append(np.zeros(len(self.states)), -for_each_var)]),
+            ]
+
+        roots = [
+            _nearest_to_rest(imbalance, np.append(start, 0.0))
+            for start in self._starts(voltage, (active / voltage).conjugate(), given)
+        ]
+        # A motor also rests near standstill, where it draws far more.
+        return min(
+            (float(root[-1]) for root in roots if np.abs(imbalance(root)[0]).max() < 1e-11),
+            key=abs,
+            default=None,
         )
 
     def _starts(self, voltage: complex, current: complex, given: np.ndarray) -> list[np.ndarray]:

@@ -43,6 +43,10 @@ class SynchronousGenerator(Device):
         values |= {key: values[key] / size for key in ("xd", "xd1", "xq")}
         return cls(**values, port=table.text("port", "voltage", PORTS))
 
+    @property
+    def inertia(self) -> float:
+        return self.M
+
     def f(self, x: Array, u: Array) -> Array:
         _, omega, E = x
         (Vd, Vq), (Id, Iq) = self._stator(x, u)

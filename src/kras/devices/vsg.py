@@ -17,6 +17,10 @@ class VirtualSynchronousGenerator(GridForming):
     KQ: float = parameter()  # reactive power droop, p.u.
     T: float = parameter("positive")  # lag of the voltage, s
 
+    @property
+    def inertia(self) -> float:
+        return self.M
+
     def f(self, x: Array, u: Array) -> Array:
         omega, theta, V = x
         P, Q = self.injection(x, u)

@@ -1,6 +1,7 @@
 """The load of constant impedance, current and power."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -44,8 +45,32 @@ class ImpedanceLoad(ZipLoad):
         return jnp.array([G * u[0] + B * u[1], G * u[1] - B * u[0]])
 
     @property
-    def admittance(self) -> complex:
-        return self.scale * complex(self.P0, -self.Q0) / self.V0**2
+    def admittance(self) -> Any:
+        return self.scale * (self.P0 - 1j * self.Q0) / self.V0**2
+
+
+class MixedLoad(ZipLoad):
+    """Its active and its reactive power each have their own parts of constant impedance and current."""
+
+    Pz: float = setpoint()  # drawn at V0
+    Qz: float = setpoint()
+    Pi: float = setpoint()
+    Qi: float = setpoint()
+
+    def h(self, x: Array, u: Array) -> Array:
+        v = jnp.sqrt(u @ u) / self.V0
+        active = self.P0 + self.Pz * (v**2 - 1) + self.Pi * (v - 1)
+        reactive = self.Q0 + self.Qz * (v**2 - 1) + self.Qi * (v - 1)
+        return current_for(self.scale * active, self.scale * reactive, u)
+
+
+def mixed_load(law: ZipLoad, impedance: complex, current: complex, power: complex) -> ZipLoad:
+    """The first two parts keep their own law, and the part of constant power follows `law`."""
+    if not current and (not impedance or law.linear):
+        return law
+    impedance += law.z * power
+    current += law.i * power
+    return MixedLoad(Pz=impedance.real, Qz=impedance.imag, Pi=current.real, Qi=current.imag)
 
 
 def load_with(table: Table, key: str, z: float, i: float, p: float) -> ZipLoad:

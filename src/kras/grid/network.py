@@ -2,73 +2,148 @@
 
 import dataclasses
 import functools
+from collections import Counter
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from enum import Enum
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from kras import limits
-from kras.errors import InputError, notify, some
-from kras.tables import Table
+from kras.errors import InputError, counted
 
 LOAD_BUS, VOLTAGE_BUS, SLACK_BUS, ISOLATED_BUS = 1, 2, 3, 4
+NO_LIMIT = limits.MAGNITUDE / 10
+
+
+def _optional(default: Any) -> Any:
+    """A column that a file may lack. Every row then has the default."""
+    return dataclasses.field(default=None, metadata={"default": default})
+
+
+class _Columns:
+    def __post_init__(self) -> None:
+        first, *others = dataclasses.fields(self)  # type: ignore[arg-type]
+        for field in others:
+            if getattr(self, field.name) is None:
+                rows = len(getattr(self, first.name))
+                object.__setattr__(self, field.name, np.full(rows, field.metadata["default"]))
 
 
 @dataclass(frozen=True)
-class Buses:
+class Buses(_Columns):
     number: np.ndarray
     type: np.ndarray
     vm: np.ndarray
     va: np.ndarray  # degrees
     shunt: np.ndarray  # admittance to ground
     load: np.ndarray  # constant power
-    load_current: np.ndarray  # power drawn at 1 p.u., in proportion to the voltage
-    load_impedance: np.ndarray  # and to its square
+    load_current: np.ndarray = _optional(0j)  # power drawn at 1 p.u., in proportion to the voltage
+    load_impedance: np.ndarray = _optional(0j)  # and to its square
+    injection: np.ndarray = _optional(0j)  # fixed power from equipment that has no model, such as DC lines
+    area: np.ndarray = _optional(1)
 
 
 @dataclass(frozen=True)
-class Generators:
+class Generators(_Columns):
     bus: np.ndarray
     power: np.ndarray
     vm: np.ndarray
     rating: np.ndarray  # the largest active power
     mva: np.ndarray  # the machine's own base, in MVA
-    impedance: np.ndarray  # on that base; zero where the file has none
-    label: np.ndarray
+    impedance: np.ndarray = _optional(0j)  # on that base
+    label: np.ndarray = _optional("")
+    q_max: np.ndarray = _optional(NO_LIMIT)
+    q_min: np.ndarray = _optional(-NO_LIMIT)
+    regulated: np.ndarray = _optional(0)  # the bus whose voltage it holds; 0 for its own
+    reactive_share: np.ndarray = _optional(100.0)  # among the plants that regulate one bus
+    step_up: np.ndarray = _optional(0j)  # the impedance of a transformer within the record, on `mva`
+    step_up_ratio: np.ndarray = _optional(1.0)
 
 
 @dataclass(frozen=True)
-class Branches:
+class Branches(_Columns):
     start: np.ndarray  # the side of the tap
     end: np.ndarray
-    impedance: np.ndarray
+    impedance: np.ndarray  # with none, its two buses are one node
     charging: np.ndarray
     ratio: np.ndarray
     shift: np.ndarray  # degrees
+    circuit: np.ndarray = _optional("")
+    start_shunt: np.ndarray = _optional(0j)  # admittances to ground that go out of service with the branch
+    end_shunt: np.ndarray = _optional(0j)
+
+
+class BranchName(NamedTuple):
+    start: int
+    end: int
+    circuit: str
+
+    def __str__(self) -> str:
+        return f"{self.start}-{self.end} circuit {self.circuit}"
+
+
+class Origin(Enum):
+    """The tool whose rules solve a network's power flow."""
+
+    MATPOWER = "MATPOWER"
+    PSSE = "PSS/E"
+    PANDAPOWER = "pandapower"
 
 
 Columns = TypeVar("Columns", Buses, Generators, Branches)
-_COMPLEX = ("shunt", "load", "load_current", "load_impedance", "power", "impedance")
-_WHOLE = ("number", "type", "bus", "start", "end")
 
 
 @dataclass(frozen=True)
 class Network:
+    """Buses that are joined with no impedance share a node. Admittances and voltages belong to nodes."""
+
     name: str
     base_mva: float
     frequency: float | None
     buses: Buses
     generators: Generators
     branches: Branches
+    origin: Origin = Origin.MATPOWER
+    notes: tuple[str, ...] = ()  # what was dropped, assumed or changed
+
+    @functools.cached_property
+    def row(self) -> dict[int, int]:
+        """Where each bus stands in `buses`."""
+        return {number: k for k, number in enumerate(self.buses.number.tolist())}
+
+    def rows(self, numbers: np.ndarray) -> np.ndarray:
+        return np.array([self.row[number] for number in numbers.tolist()], int)
+
+    @functools.cached_property
+    def node(self) -> np.ndarray:
+        """The node of each row of `buses`."""
+        return self._groups(self.branches.impedance == 0)
 
     @functools.cached_property
     def position(self) -> dict[int, int]:
-        return {number: k for k, number in enumerate(self.buses.number.tolist())}
+        """The node of each bus."""
+        return dict(zip(self.row, self.node.tolist(), strict=True))
 
     def positions(self, numbers: np.ndarray) -> np.ndarray:
-        return np.array([self.position[number] for number in numbers.tolist()], int)
+        return self.node[self.rows(numbers)]
+
+    @functools.cached_property
+    def first_rows(self) -> np.ndarray:
+        """The first bus of each node."""
+        return np.unique(self.node, return_index=True)[1]
+
+    @property
+    def size(self) -> int:
+        return len(self.first_rows)
+
+    def by_node(self, values: np.ndarray) -> np.ndarray:
+        """Sums values of the buses over each node."""
+        totals = np.zeros(self.size, values.dtype)
+        np.add.at(totals, self.node, values)
+        return totals
 
     @functools.cached_property
     def has_generator(self) -> np.ndarray:
@@ -76,33 +151,64 @@ class Network:
 
     @functools.cached_property
     def admittance(self) -> sparse.csr_array:
-        branches, size = self.branches, len(self.buses.number)
-        i, j, k = self.positions(branches.start), self.positions(branches.end), np.arange(size)
-        series, tap = 1 / branches.impedance, branches.ratio * np.exp(1j * np.radians(branches.shift))
+        branches = self.branches
+        i, j = self.positions(branches.start), self.positions(branches.end)
+        # A branch within one node carries nothing, unless it has a tap.
+        series = np.divide(1, branches.impedance, np.zeros(len(i), complex), where=branches.impedance != 0)
+        tap = branches.ratio * np.exp(1j * np.radians(branches.shift))
         own = series + 0.5j * branches.charging
-        values = [own / branches.ratio**2, -series / tap.conj(), -series / tap, own, self.buses.shunt]
-        where = np.concatenate([i, i, j, j, k]), np.concatenate([i, j, i, j, k])
-        return sparse.csr_array((np.concatenate(values), where), shape=(size, size))
+        values = [
+            own / branches.ratio**2 + branches.start_shunt,
+            -series / tap.conj(),
+            -series / tap,
+            own + branches.end_shunt,
+            self.buses.shunt,
+        ]
+        where = np.concatenate([i, i, j, j, self.node]), np.concatenate([i, j, i, j, self.node])
+        return sparse.csr_array((np.concatenate(values), where), shape=(self.size, self.size))
 
     @functools.cached_property
     def islands(self) -> np.ndarray:
-        """The island of each bus."""
-        ends = self.positions(self.branches.start), self.positions(self.branches.end)
+        """The island of each node."""
+        return self._groups(np.ones(len(self.branches.start), bool))[self.first_rows]
+
+    def island_of(self, bus: int) -> int:
+        return int(self.islands[self.position[bus]])
+
+    @functools.cached_property
+    def generator_labels(self) -> list[str]:
+        """Those that have none are numbered from 1 on each bus."""
+        return numbered(self.generators.bus.tolist(), self.generators.label.tolist())
+
+    @functools.cached_property
+    def branch_names(self) -> list[BranchName]:
+        """Parallel branches that have no circuit id are numbered from 1."""
+        ends = list(zip(self.branches.start.tolist(), self.branches.end.tolist(), strict=True))
+        circuits = numbered(list(map(frozenset, ends)), self.branches.circuit.tolist())
+        return [BranchName(*pair, circuit) for pair, circuit in zip(ends, circuits, strict=True)]
+
+    def noting(self, *notes: str) -> "Network":
+        return dataclasses.replace(self, notes=(*self.notes, *notes)) if notes else self
+
+    def _groups(self, joining: np.ndarray) -> np.ndarray:
+        ends = self.rows(self.branches.start[joining]), self.rows(self.branches.end[joining])
         links = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(len(self.buses.number),) * 2)
         return csgraph.connected_components(links, directed=False)[1]
 
-    def to_entries(self) -> dict[str, Any]:
-        tables = {key: _entries(getattr(self, key)) for key in ("buses", "generators", "branches")}
-        return {"base_mva": self.base_mva, "frequency": self.frequency, **tables}
 
-    @classmethod
-    def from_table(cls, table: Table) -> "Network":
-        base_mva = table.number("base_mva", sign="positive")
-        frequency = table.number("frequency", None, "positive")
-        buses = _columns(Buses, table.table("buses"))
-        generators = _columns(Generators, table.table("generators"))
-        branches = _columns(Branches, table.table("branches"))
-        return energised(cls(table.place(""), base_mva, frequency, buses, generators, branches))
+def numbered(places: list[Any], labels: list[str]) -> list[str]:
+    """The labels, made different within each place. An empty one becomes the count so far in its place."""
+    counts: Counter[Any] = Counter()
+    taken = set()
+    unique = []
+    for place, label in zip(places, labels, strict=True):
+        counts[place] += 1
+        name = label or str(counts[place])
+        if (place, name) in taken:
+            name = f"{name}#{counts[place]}"
+        taken.add((place, name))
+        unique.append(name)
+    return unique
 
 
 def select(columns: Columns, rows: np.ndarray) -> Columns:
@@ -112,31 +218,43 @@ def select(columns: Columns, rows: np.ndarray) -> Columns:
 def energised(network: Network) -> Network:
     """The network without its dead parts, after the checks that every format needs."""
     _check(network)
-    network = _keep(network, network.buses.type != ISOLATED_BUS)
-    buses, islands = network.buses, network.islands
-    loaded = (buses.load != 0) | (buses.load_current != 0) | (buses.load_impedance != 0)
-    live = np.isin(islands, islands[loaded | network.has_generator])
+    isolated = network.buses.type == ISOLATED_BUS
+    in_use = _loaded(network.buses) | network.has_generator
+    if (isolated & in_use).any():
+        buses = counted(network.buses.number[isolated & in_use], "isolated bus")
+        network = network.noting(f"The loads and generators at {buses} are left out.")
+    network = _keep(network, ~isolated)
+    islands = network.islands[network.node]
+    live = np.isin(islands, islands[in_use[~isolated]])
     if not live.any():
         raise InputError(f"{network.name}: no generator or load is in service")
     if not live.all():
-        notify(f"{network.name}: left out buses that reach no generator or load: {some(buses.number[~live])}")
+        dead = counted(network.buses.number[~live], "bus")
+        network = network.noting(f"Left out, as they reach no generator or load: {dead}.")
     return _keep(network, live)
+
+
+def _loaded(buses: Buses) -> np.ndarray:
+    return (buses.load != 0) | (buses.load_current != 0) | (buses.load_impedance != 0)
 
 
 def _keep(network: Network, rows: np.ndarray) -> Network:
     if rows.all():
         return network
-    kept, generators, branches = network.buses.number[rows], network.generators, network.branches
+    kept = network.buses.number[rows]
+    branches = network.branches
     return dataclasses.replace(
         network,
         buses=select(network.buses, rows),
-        generators=select(generators, np.isin(generators.bus, kept)),
+        generators=select(network.generators, np.isin(network.generators.bus, kept)),
         branches=select(branches, np.isin(branches.start, kept) & np.isin(branches.end, kept)),
     )
 
 
 def _check(network: Network) -> None:
-    buses, generators, branches = network.buses, network.generators, network.branches
+    buses = network.buses
+    generators = network.generators
+    branches = network.branches
 
     def refuse(wrong: np.ndarray, cause: str, *columns: np.ndarray) -> None:
         if wrong.any():
@@ -145,64 +263,30 @@ def _check(network: Network) -> None:
     if not 0 < len(buses.number) <= limits.BUSES:
         raise InputError(f"{network.name}: it has {len(buses.number)} buses; kras takes 1 to {limits.BUSES}")
     ends = branches.start, branches.end
+    branch = "the branch from bus {} to bus {}"
     for columns, subject, names in (
         (buses, "bus {}", [buses.number]),
         (generators, "the generator at bus {}", [generators.bus]),
-        (branches, "the branch from bus {} to bus {}", ends),
+        (branches, branch, ends),
     ):
         for key, values in vars(columns).items():
-            if key != "label":
+            if values.dtype.kind != "U":
                 refuse(~(np.abs(values) < limits.MAGNITUDE), f"{subject}: its {key} is not finite", *names)
     numbers, counts = np.unique(buses.number, return_counts=True)
     refuse(counts > 1, "bus {} is listed twice", numbers)
     types = "1 (load), 2 (generator), 3 (slack) and 4 (isolated)"
-    refuse(
-        (buses.type < 1) | (buses.type > 4),
-        f"bus {{}} has type {{}}; the types are {types}",
-        buses.number,
-        buses.type,
-    )
-    refuse(
-        ~np.isin(generators.bus, numbers), "a generator is at bus {}, which does not exist", generators.bus
-    )
-    branch = "the branch from bus {} to bus {}"
+    unknown_type = (buses.type < 1) | (buses.type > 4)
+    refuse(unknown_type, f"bus {{}} has type {{}}; the types are {types}", buses.number, buses.type)
+    nowhere = ~np.isin(generators.bus, numbers)
+    refuse(nowhere, "a generator is at bus {}, which does not exist", generators.bus)
     for end in ends:
         refuse(~np.isin(end, numbers), branch + " ends at bus {}, which does not exist", *ends, end)
     refuse(branches.start == branches.end, branch + " joins a bus to itself", *ends)
     tiny = 1 / limits.MAGNITUDE
+    refuse(branches.ratio < tiny, branch + " has a tap ratio that is not positive", *ends)
+    plain_tie = (branches.impedance == 0) & (branches.ratio == 1) & (branches.shift == 0)
     refuse(
-        np.abs(branches.impedance) < tiny,
-        branch + " has no impedance; give it a small one, such as 1e-6",
+        (np.abs(branches.impedance) < tiny) & ~plain_tie,
+        branch + " has a tap or a phase shift, but no impedance; give it a small one, such as 1e-6",
         *ends,
     )
-    refuse(branches.ratio < tiny, branch + " has a tap ratio that is not positive", *ends)
-
-
-def _entries(columns: Columns) -> dict[str, list]:
-    return {
-        key: (np.column_stack([values.real, values.imag]) if key in _COMPLEX else values).tolist()
-        for key, values in vars(columns).items()
-    }
-
-
-def _columns(kind: type[Columns], table: Table) -> Columns:
-    keys = [field.name for field in dataclasses.fields(kind)]
-    size, columns = len(table.list(keys[0])), {}
-    for key in keys:
-        if key == "label":
-            columns[key] = np.array([str(label)[:20] for label in table.list(key)], str)
-            if len(columns[key]) != size:
-                table.fail(key, f"'{key}' must hold {size} labels")
-        elif key in _COMPLEX:
-            columns[key] = table.array(key, size, 2) @ np.array([1, 1j])
-        else:
-            columns[key] = table.array(key, size)
-            if key in _WHOLE:
-                if not np.all(is_whole(columns[key])):
-                    table.fail(key, f"'{key}' must hold whole numbers")
-                columns[key] = columns[key].astype(int)
-    return kind(**columns)
-
-
-def is_whole(values: np.ndarray) -> np.ndarray:
-    return (np.abs(values) < 2**53) & (values == np.round(values))

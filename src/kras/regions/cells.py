@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from kras.certificate.inequality import rates_and_port
-from kras.certificate.region import Region, followed, shift, shift_bounds
-from kras.certificate.verified import UNIT, Ball, gamma, positive_definite, upward
-from kras.devices.kind import Kind
+from kras.certificate.region import Region
+from kras.devices.structure import ModelStructure
+from kras.regions.engine import followed, shift, shift_bounds
+from kras.verify.rounding import UNIT, Ball, gamma, positive_definite, upward
 from kras_kernels import enclosure
 from kras_kernels.graph import Graph, Node, schedule
 from kras_kernels.unroll import unroll
@@ -35,8 +36,10 @@ class _Model:
 
 
 @functools.cache
-def _traced(kind: Kind, along: int | None) -> _Model:
-    graph, size, count = Graph(), kind.states + 2, kind.parameters + 3 * (along is not None)
+def _traced(kind: ModelStructure, along: int | None) -> _Model:
+    graph = Graph()
+    size = kind.states + 2
+    count = kind.parameters + 3 * (along is not None)
     parameters = [graph.input(f"parameter {k}", varying=False) for k in range(count)]
     point = [graph.input(f"coordinate {k}", varying=True) for k in range(size)]
 
@@ -67,9 +70,11 @@ class CellTest:
     """It raises UnsupportedPrimitive for a model that has no sound enclosure."""
 
     def __init__(self, region: Region) -> None:
-        self._model, self._poles = _traced(region.subsystem.kind, followed(region)), region.filters
+        self._model = _traced(region.subsystem.kind, followed(region))
+        self._poles = region.filters
+        self._turn = region.turn
         self._entries = [*self._model.jacobian, *self._model.shift]
-        used, numbers = set(schedule(self._entries)), [*region.subsystem.theta, *shift_bounds(region)]
+        used, numbers = set(schedule(self._entries)), [*region.subsystem.parameters, *shift_bounds(region)]
         self.relevant = np.flatnonzero([node in used for node in self._model.point])
         self._known: dict[Node, Any] = dict(
             zip(self._model.parameters, map(enclosure.Form.constant, numbers), strict=True)
@@ -83,12 +88,14 @@ class CellTest:
         self._theta[2 * n : plain, 2 * n : plain] = region.X
         if region.slope:
             self._theta[n : 2 * n, plain:] = self._theta[plain:, n : 2 * n] = -region.slope.P
-        self._first_rows = np.eye(n, n + 2)
+        self._first_rows = np.eye(n, n + region.port.inputs)
         self._constant = self._stack(np.zeros(len(self._entries)))
 
     def _stack(self, entries: np.ndarray) -> np.ndarray:
         size = len(self._model.point)
-        F, W = rates_and_port(entries[..., : size**2].reshape(*entries.shape[:-1], size, size), self._poles)
+        F, W = rates_and_port(
+            entries[..., : size**2].reshape(*entries.shape[:-1], size, size), self._poles, np, self._turn
+        )
         shifted = [entries[..., -1, None, None] * self._first_rows] if self._model.shift else []
         return np.concatenate([np.broadcast_to(self._first_rows, F.shape), F, W, *shifted], axis=-2)
 

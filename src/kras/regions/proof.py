@@ -2,19 +2,23 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from kras import progress
-from kras.certificate.model import PROVED, Certificate, Evidence, box_claim, nonlinear_regions
-from kras.certificate.recheck import box_points, matrix_fault
-from kras.certificate.recheck_local import plain_margins
+from kras.certificate.claims import box_claim
+from kras.certificate.model import PROVED, Certificate, Evidence, nonlinear_regions
 from kras.certificate.region import Region
 from kras.errors import InputError, quoted
+from kras.formats.arguments import CertificateSource, as_certificate
 from kras.regions.cells import CellTest
 from kras.regions.sweeps import check_radius
+from kras.system.study import Case
+from kras.verify.local import plain_margins
+from kras.verify.recheck import Verdict, box_points, derivative_fault, matrix_fault
+from kras.verify.symmetry import turn_fault
 from kras_kernels.unroll import UnsupportedPrimitive
 
 _ENTRIES_AT_ONCE = 1 << 21
@@ -44,8 +48,17 @@ def as_evidence(proof: Proof) -> list[Evidence]:
     return [Evidence(box_claim(proof.box), PROVED, f"by enclosures over {proof.cells:,} cells")]
 
 
-def prove(certificate: Certificate, box: float | None = None, *, seconds: float = 120.0) -> Proof:
-    """With no `box`, it finds the largest radius that it can prove within `seconds`."""
+def with_proof(certificate: Certificate, verdict: Verdict, proof: Proof) -> Certificate:
+    """With the evidence that was just established, and none that only its file asserted."""
+    return replace(certificate, evidence=(*verdict.evidence, *as_evidence(proof)))
+
+
+def prove(certificate: CertificateSource, box: float | None = None, *, seconds: float = 120.0) -> Proof:
+    """Tries to prove that the box of radius `box` lies in every region of `certificate`, and returns the outcome.
+
+    With no `box`, it finds the largest radius that it can prove. It stops after `seconds`.
+    """
+    certificate = as_certificate(certificate)
     box = None if box is None else check_radius(box)
     if not seconds > 0:
         raise InputError(f"the time for a proof must be positive, not {seconds:g}")
@@ -66,13 +79,18 @@ def prove(certificate: Certificate, box: float | None = None, *, seconds: float 
                     return failure
                 radius = _rounded_down(radius * (0.95 if failure.outcome == "outside" and left > 0 else 0.7))
             advance(1)
-    cells = sum(prover.cells for prover in provers)
-    return Proof(
-        "proved",
-        f"every equilibrium in {box_claim(radius)} is stable, at the study's own loads",
-        radius,
-        cells,
-    )
+    # The enclosures are of the Jacobian that JAX gives, which a model with its own derivative rule may falsify.
+    for region in certificate.regions:
+        points = box_points(region, radius, 64)
+        if fault := (
+            None if region.subsystem.device.linear else derivative_fault(region, points)
+        ) or turn_fault(region, points):
+            return Proof("invalid", f"in {box_claim(radius)}, {fault}", box)
+    case = certificate.study.case
+    where = "at the study's own loads" if case == Case() else case
+    reason = f"every equilibrium in {box_claim(radius)} is stable, {where}"
+    reason += "; that the devices turn with the grid is checked at points" * bool(certificate.frames)
+    return Proof("proved", reason, radius, sum(prover.cells for prover in provers))
 
 
 def _sampled_radius(certificate: Certificate) -> float:
@@ -82,7 +100,7 @@ def _sampled_radius(certificate: Certificate) -> float:
 
         def fits(radius: float, region: Region = region) -> bool:
             return bool(
-                plain_margins(region, region.subsystem.theta, box_points(region, radius, 32)).clear.all()
+                plain_margins(region, region.subsystem.parameters, box_points(region, radius, 32)).clear.all()
             )
 
         if not fits(high):
@@ -160,7 +178,7 @@ class _Prover:
 
     def _outside(self, points: np.ndarray, radius: float) -> Proof | None:
         region = self.region
-        margins = plain_margins(region, region.subsystem.theta, points).values
+        margins = plain_margins(region, region.subsystem.parameters, points).values
         if margins.min() >= 0:
             return None
         reason = (

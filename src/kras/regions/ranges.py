@@ -1,76 +1,150 @@
-"""How far every load can be scaled before a subsystem leaves its region."""
+"""How far the load can be scaled before a certificate ends, and before the grid's stability does."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from kras import limits, progress
+from kras.certificate.claims import OperatingPoints
 from kras.certificate.model import KEEP_LOADS, Certificate, folded
-from kras.certificate.recheck import matrix_fault
-from kras.certificate.recheck_local import margins_at
-from kras.system.loading import Loading
+from kras.formats.arguments import CertificateSource, as_certificate
+from kras.system.loading import Loading, load_in_mw
+from kras.system.stable_range import stable_end
+from kras.tabular import Tabular
+from kras.verify.local import margins_at
+from kras.verify.recheck import Judge
 
 Interval = tuple[float, float]
-_STEP, _FINE_STEPS, _BLOCK = 0.005, 10, 100
+_STEP = 0.005
+_FINE_STEPS = 10
+_BLOCK = 50
+_MOST_STATES_FOR_STABLE = 1600  # each look at the eigenvalues takes seconds beyond this
 
 
 @dataclass(frozen=True)
-class LoadRange:
+class LoadRange(Tabular):
     """Intervals of the load scale around 1, with ends that lie inside by less than 0.0005.
 
-    An interval is None where not even scale 1 is covered.
+    `system` is what the certificate and its pieces cover. `single` and `subsystems` are without the pieces.
+    An interval is None where not even scale 1 is covered. In `stable` the eigenvalues are stable and no
+    limiter acts, and `stable_ends` says what happens beyond. At scale s the load is s·`scaled_mw` + `fixed_mw`.
     """
 
     system: Interval | None
     subsystems: dict[str, Interval | None]
     note: str = ""
+    single: Interval | None = None
+    pieces: tuple[Interval, ...] = ()
+    stable: Interval | None = None
+    stable_ends: tuple[str, ...] = ()
+    scaled_mw: float = 0.0
+    fixed_mw: float = 0.0
+
+    def mw(self, scale: float) -> float:
+        """The whole load at that scale."""
+        return scale * self.scaled_mw + self.fixed_mw
+
+    def table(self) -> tuple[list[str], list[tuple]]:
+        every = {"certified": self.system, "stable": self.stable}
+        rows = [(name, *(ends or (None, None))) for name, ends in (*every.items(), *self.subsystems.items())]
+        return ["interval", "from", "to"], rows
 
 
-def load_range(certificate: Certificate) -> LoadRange:
-    names, loading = list(certificate.matrices), Loading(certificate.study)
-    fault, note = matrix_fault(certificate), ""
-    if not names:
-        return LoadRange(None, {}, fault or "")
-    ends = np.ones((2, len(names)))
-    at_one = margins_at(certificate, loading.equations.nominal).clear[0]
-    if any(subsystem.is_load for subsystem in folded(certificate)):
-        note = f"loads are folded into the network, so only scale 1 is covered; {KEEP_LOADS}"
-    else:
-        highest = min(limits.LOAD_SCALE, max(3.0, 2 * (certificate.claims.loads or (1, 1))[1]))
-        with progress.task("Following the load"):
-            ends = np.array([_walk(certificate, loading, limit) for limit in (0.0, highest)])
-        if ends[1].min() == highest:
-            note = f"the search stopped at scale {highest:g}"
-    ranges = {
-        name: (low, high) if inside else None
-        for name, low, high, inside in zip(names, *ends.tolist(), at_one, strict=True)
-    }
-    if fault or not at_one.all():
+def load_range(certificate: CertificateSource) -> LoadRange:
+    """Follows the load from scale 1 both ways, and returns how far `certificate` covers it."""
+    certificate = as_certificate(certificate)
+    study = certificate.study
+    judge = Judge(certificate)
+    if not certificate.matrices:
+        return LoadRange(None, {}, judge.fault or "")
+    if study.base:
+        only = None if judge.fault or not judge.covers_its_own_point() else (study.case.load,) * 2
         return LoadRange(
-            None, ranges, f"nothing is certified: {fault or 'the power flow lies outside a region'}"
+            only, dict.fromkeys(certificate.matrices, only), f"it was extracted {study.case}", only
         )
-    return LoadRange((float(ends[0].max()), float(ends[1].min())), ranges, note)
+    loading = Loading(study, certificate.claims.rule)
+    spans = tuple(sorted(piece.span for piece in certificate.pieces if piece.claims.loads))
+    highest = min(
+        limits.LOAD_SCALE, max(3.0, 2 * (certificate.claims.loads or (1, 1))[1], *(high for _, high in spans))
+    )
+    loads_folded = any(
+        load in folded(certificate)
+        for load, scaled in zip(study.loads, loading.scaled, strict=True)
+        if scaled
+    )
+
+    def covered(scales: np.ndarray) -> np.ndarray:
+        operating = OperatingPoints(
+            *loading.at_scales(scales), [""] * len(scales), [study.network] * len(scales), scales
+        )
+        return np.array([[finding.covered] for finding, _ in judge.best(operating)])
+
+    with progress.task("Following the load"):
+        subsystems = _subsystem_intervals(certificate, loading, 1.0 if loads_folded else highest)
+        if judge.fault or not judge.covers_its_own_point():
+            return LoadRange(
+                None,
+                subsystems,
+                f"nothing is certified: {judge.fault or 'the power flow lies outside a region'}",
+            )
+        low, high = (
+            (1.0, 1.0)
+            if loads_folded and not spans
+            else (float(_walk(covered, limit)[0]) for limit in (0.0, highest))
+        )
+        small = study.equations.states <= _MOST_STATES_FOR_STABLE and bool(study.loads)
+        ends = [stable_end(loading, limit) for limit in (0.0, highest)] if small else []
+    intervals = np.array(list(subsystems.values()))
+    note = f"the search stopped at scale {highest:g}" if high == highest else ""
+    if loads_folded and not spans:
+        note = f"loads are folded into the network, so only scale 1 is covered; {KEEP_LOADS}"
+    return LoadRange(
+        (low, high),
+        subsystems,
+        note,
+        (max(low, float(intervals[:, 0].max())), min(high, float(intervals[:, 1].min()))),
+        spans,
+        (min(low, ends[0].scale), max(high, ends[1].scale)) if ends else None,
+        tuple(end.detail for end in ends),
+        *load_in_mw(study, loading.rule),
+    )
 
 
-def _walk(certificate: Certificate, loading: Loading, limit: float) -> np.ndarray:
-    """For each subsystem, the last scale from 1 towards `limit` before it first leaves its region."""
-
+def _subsystem_intervals(
+    certificate: Certificate, loading: Loading, highest: float
+) -> dict[str, Interval | None]:
     def inside(scales: np.ndarray) -> np.ndarray:
-        points, found = loading.at_scales(np.round(scales, 6))
+        points, found = loading.at_scales(scales)
         return margins_at(certificate, points).clear & found[:, None]
 
-    step, count = np.sign(limit - 1) * _STEP, int(abs(limit - 1) / _STEP + 1e-6)
-    passed, going = np.zeros(len(certificate.matrices), int), np.ones(len(certificate.matrices), bool)
+    at_one = inside(np.ones(1))[0]
+    lows, highs = (
+        _walk(inside, limit).tolist() if highest > 1 else [1.0] * len(at_one) for limit in (0.0, highest)
+    )
+    return {
+        name: (low, high) if covered else None
+        for name, low, high, covered in zip(certificate.matrices, lows, highs, at_one, strict=True)
+    }
+
+
+def _walk(inside: Callable[[np.ndarray], np.ndarray], limit: float) -> np.ndarray:
+    """For each column of `inside`, the last scale from 1 towards `limit` before it is first false."""
+    step = np.sign(limit - 1) * _STEP
+    count = int(abs(limit - 1) / _STEP + 1e-6)
+    passed: np.ndarray = np.array(0)
+    going: np.ndarray = np.array(True)
     for start in range(0, count, _BLOCK):
-        unbroken = np.cumprod(inside(1 + step * np.arange(start + 1, min(count, start + _BLOCK) + 1)), axis=0)
-        passed += going * unbroken.sum(axis=0)
-        going &= unbroken[-1] > 0
+        scales = 1 + step * np.arange(start + 1, min(count, start + _BLOCK) + 1)
+        unbroken = np.cumprod(inside(np.round(scales, 6)), axis=0)
+        passed = passed + going * unbroken.sum(axis=0)
+        going = going & (unbroken[-1] > 0)
         if not going.any():
             break
     ends = 1 + step * passed
     if not going.all():
         coarse, which = np.unique(ends[~going], return_inverse=True)
-        fine = inside((coarse[:, None] + step / _FINE_STEPS * np.arange(1, _FINE_STEPS)).ravel())
+        fine = inside(np.round(coarse[:, None] + step / _FINE_STEPS * np.arange(1, _FINE_STEPS), 6).ravel())
         own = fine.reshape(len(coarse), _FINE_STEPS - 1, -1)[which, :, np.flatnonzero(~going)]
         ends[~going] += step / _FINE_STEPS * np.cumprod(own, axis=1).sum(axis=1)
     return np.round(ends, 6) + 0.0

@@ -3,8 +3,9 @@
 import contextlib
 
 from kras import cluster
-from kras.certificate.region import Region, engine, parameters
+from kras.certificate.region import Region
 from kras.progress import Advance
+from kras.regions.engine import backend_for, kernel_parameters
 from kras_kernels import kernel
 from kras_kernels.sampling import Sampler
 from kras_kernels.tally import Tally
@@ -18,7 +19,7 @@ def count_on_ray(
 ) -> tuple[Tally, str]:
     """With GPUs in the cluster each task takes one, and otherwise one core."""
     with cluster.connected(address) as ray:
-        gpus = cluster.worker_count(ray, "GPU") if backend in ("auto", "xla") else 0
+        gpus = cluster.worker_count(ray, "GPU") if backend in ("auto", "cuda", "xla") else 0
         workers = gpus or max(1, cluster.worker_count(ray, "CPU"))
         task = ray.remote(num_cpus=1, num_gpus=min(gpus, 1), max_retries=cluster.RETRIES, max_calls=0)(_count)
         size = min(_LARGEST_TASK, -(-samples // (_TASKS_PER_WORKER * workers)))
@@ -40,5 +41,5 @@ def count_on_ray(
 
 
 def _count(region: Region, backend: str, sampler: Sampler, numbers: range) -> tuple[Tally, str]:
-    chosen = engine(region, backend)
-    return kernel.sweep(chosen, parameters(region), sampler, numbers, threads=1), chosen.name
+    chosen = backend_for(region, backend)
+    return kernel.sweep(chosen, kernel_parameters(region), sampler, numbers, threads=1), chosen.name

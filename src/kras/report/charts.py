@@ -8,21 +8,27 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kras.errors import InputError
-from kras.report.figures import literal, new_figure
+from kras.regions.ranges import LoadRange
+from kras.regions.response import Simulation
+from kras.report.figures import literal, new_figure, with_wide_fonts
+from kras.system.spectrum import Spectrum
 
 if TYPE_CHECKING:
-    from kras.regions.ranges import LoadRange
-    from kras.regions.response import Simulation
     from kras.search.rounds import Result
-    from kras.system.spectrum import Spectrum
 
 _MOST_BARS, _MOST_LABELS = 60, 14
 
 
-def plot_load_range(ranges: "LoadRange") -> Figure:
-    """A bar for each subsystem, the narrowest at the top."""
+def _require(given: object, kind: type, maker: str) -> None:
+    if not isinstance(given, kind):
+        raise InputError(f"expected what kras.{maker} returns, not a {type(given).__name__}")
+
+
+def plot_load_range(ranges: LoadRange) -> Figure:
+    """Returns a figure of `ranges`, as `load_range` gives them: a bar for each subsystem, the narrowest on top."""
+    _require(ranges, LoadRange, "load_range")
     every = {name: ends or (1.0, 1.0) for name, ends in ranges.subsystems.items()}
-    low, high = ranges.system or (1.0, 1.0)
+    low, high = ranges.single or ranges.system or (1.0, 1.0)
     names = sorted(
         every, key=lambda name: min(low - every[name][0] if low else np.inf, every[name][1] - high)
     )[:_MOST_BARS]
@@ -31,17 +37,26 @@ def plot_load_range(ranges: "LoadRange") -> Figure:
     chart.use_sticky_edges = False
     chart.barh(range(len(names)), stops - starts, left=starts, height=0.65, color="#6b9bc3", zorder=2)
     chart.axvspan(low, high, color="#f2d999", alpha=0.6, label=f"all subsystems: {low:g} to {high:g}")
+    if ranges.system and ranges.system != (low, high):
+        chart.axvspan(
+            *ranges.system,
+            color="#cfe6d4",
+            zorder=0,
+            label="with pieces: {:g} to {:g}".format(*ranges.system),
+        )
     chart.axvline(1, color="black", linewidth=0.8, zorder=3)
     chart.set_yticks(range(len(names)), [literal(name) for name in names], fontsize=8)
     chart.set(xlabel="load scale", ylim=(len(names) - 0.3, -0.7))
     chart.set_title(
         "Load range" + (f" of the {len(names)} tightest subsystems" if len(names) < len(every) else "")
     )
-    figure.legend(loc="outside lower center", frameon=False)
-    return figure
+    figure.legend(loc="outside lower center", frameon=False, ncols=2)
+    return with_wide_fonts(figure)
 
 
-def plot_eigenvalues(spectrum: "Spectrum") -> Figure:
+def plot_eigenvalues(spectrum: Spectrum) -> Figure:
+    """Returns a figure of `spectrum`, as `eigenvalues` gives it."""
+    _require(spectrum, Spectrum, "eigenvalues")
     figure, values = new_figure(6.0, 4.2), spectrum.values
     chart = figure.subplots()
     for chosen, colour, label in (
@@ -60,7 +75,9 @@ def plot_eigenvalues(spectrum: "Spectrum") -> Figure:
     return figure
 
 
-def plot_simulation(simulation: "Simulation") -> Figure:
+def plot_simulation(simulation: Simulation) -> Figure:
+    """Returns a figure of the voltages, frequencies and storage function of `simulation`."""
+    _require(simulation, Simulation, "simulate")
     time, storage = simulation.time, simulation.storage
     figure = new_figure(7.5, 5.0 if storage is None else 7.2)
     charts = figure.subplots(2 if storage is None else 3, sharex=True)
@@ -97,7 +114,7 @@ def plot_simulation(simulation: "Simulation") -> Figure:
             )
             charts[2].legend(fontsize=8, loc="upper right")
     charts[-1].set_xlabel("time (s)")
-    return figure
+    return with_wide_fonts(figure)
 
 
 def _curves(
@@ -112,8 +129,8 @@ def _curves(
 
 
 def plot_iterations(result: "Result") -> Figure:
-    """ADMM's residuals, and the smallest t_i."""
-    if not result.history:
+    """Returns a figure of ADMM's residuals and of the smallest t_i, from the `result` of `certify`."""
+    if not getattr(result, "history", None):
         raise InputError("only the methods admm and admm-plain have iterations to plot")
     figure, (r, s, t) = new_figure(6.0, 4.6), np.array(result.history).T
     (upper, lower), steps = figure.subplots(2, sharex=True), np.arange(1, len(r) + 1)

@@ -1,6 +1,6 @@
 """Lets a long search go on where it was stopped.
 
-A search is a fixed sequence of solves, so each is known by its number and by its problem's digest.
+A search is a fixed set of solves, so each is known by its problem's digest.
 On a second run the finished ones return at once, and the interrupted one starts from its last iterate.
 """
 
@@ -27,18 +27,17 @@ class Checkpoint:
         self.path = None if path is None else Path(path)
         self.arrays: dict[str, Any] = {_MARK: 1}
         self.resumed = False
-        self._solves, self._saved_at = 0, time.monotonic()
+        self._saved_at = time.monotonic()
         if self.path:
             check_writable(self.path)
             if self.path.exists():
                 self.arrays = _read(self.path)
 
     def slot(self, method: str, data: Iterable[np.ndarray]) -> "Slot":
-        self._solves += 1
         digest = hashlib.sha256(method.encode())
         for array in data if self.path else ():
             digest.update((np.round(array, 6) + 0.0).astype(np.float32).tobytes())  # last bits may differ
-        return Slot(self, f"{self._solves} {digest.hexdigest()[:16]} ")
+        return Slot(self, f"{digest.hexdigest()[:16]} ")
 
     def write(self, *, now: bool = False) -> None:
         if (
@@ -46,9 +45,9 @@ class Checkpoint:
             and len(self.arrays) > 1
             and (now or time.monotonic() > self._saved_at + _SECONDS_BETWEEN_SAVES)
         ):
+            self._saved_at = time.monotonic()
             with replacing(self.path) as draft, draft.open("wb") as file:
                 np.savez(file, **self.arrays)
-            self._saved_at = time.monotonic()
 
     def __enter__(self) -> "Checkpoint":
         return self
@@ -56,6 +55,8 @@ class Checkpoint:
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         if kind is KeyboardInterrupt:
             self.write(now=True)
+            if self.path and self.path.exists():
+                notify(f"the search was saved in {self.path}; the same command goes on from there")
         elif kind is None and self.path:
             self.path.unlink(missing_ok=True)
 
@@ -64,13 +65,14 @@ class Slot:
     """The saved state of one solve."""
 
     def __init__(self, checkpoint: Checkpoint, prefix: str) -> None:
-        self._checkpoint, self._prefix = checkpoint, prefix
+        self._checkpoint = checkpoint
+        self._prefix = prefix
 
     def load(self) -> dict[str, np.ndarray]:
         owner = self._checkpoint
         found = {
             key.removeprefix(self._prefix): value
-            for key, value in owner.arrays.items()
+            for key, value in owner.arrays.copy().items()  # pieces are searched side by side
             if key.startswith(self._prefix)
         }
         if found and not owner.resumed:

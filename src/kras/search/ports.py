@@ -8,54 +8,94 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from kras.devices.source import Source
-from kras.devices.zip import ImpedanceLoad
-from kras.system.study import Study, Subsystem
+from kras.grid.flow import sum_at
+from kras.grid.network import Network
+from kras.system.equations import Points
+from kras.system.study import Study
+from kras.system.subsystem import Subsystem
+
+FRAME_UNIT = 1.0
 
 
 @dataclass(frozen=True)
 class Ports:
-    """Rows 4i to 4i + 3 of `maps` give subsystem i's (u, y), each entry in units of `units[i]`."""
+    """`maps` has a row for each entry of each subsystem's port, in the unit that `units` gives for it.
+
+    Under frames every port has five entries. The fifth is zero for a subsystem that does not turn.
+    """
 
     maps: sparse.csr_array
     units: np.ndarray
 
 
-def network_ports(study: Study, listed: Sequence[Subsystem], *, scaled: bool = True) -> Ports:
-    """All other subsystems are folded in. Scaling weighs voltage against current, and keeps their product."""
-    network, chosen, count = study.network, set(listed), len(listed)
-    shunts, alive = np.zeros(len(network.position), complex), np.ones(len(network.position), bool)
-    for subsystem in study.subsystems:
-        if subsystem not in chosen and isinstance(subsystem.device, ImpedanceLoad):
-            shunts[network.position[subsystem.bus]] += subsystem.device.admittance
-        elif subsystem not in chosen and isinstance(subsystem.device, Source):
-            alive[network.position[subsystem.bus]] = False
-    Y = sparse.csr_array(network.admittance + sparse.diags_array(shunts))
-    buses = np.array([network.position[subsystem.bus] for subsystem in listed])
-    kept = np.unique(buses[alive[buses]])
+def network_ports(
+    study: Study,
+    listed: Sequence[Subsystem],
+    *,
+    scaled: bool = True,
+    at: tuple[Network, Points] | None = None,
+    units: np.ndarray | None = None,
+) -> Ports:
+    """All other subsystems are folded in, as they are `at` an operating point on a network.
+
+    Scaling weighs voltage against current, and keeps their product.
+    """
+    network, point = at or (study.network, study.equations.nominal)
+    chosen = set(listed)
+    others = [subsystem for subsystem in study.subsystems if subsystem not in chosen]
+    shunts = [subsystem for subsystem in others if subsystem.device.admittance is not None]
+    shunt_nodes = np.array([network.position[subsystem.bus] for subsystem in shunts], int)
+    folded = sum_at(shunt_nodes, study.equations.admittances(shunts, point)[0], network.size)
+    Y = sparse.csr_array(network.admittance + sparse.diags_array(folded))
+    alive = np.ones(network.size, bool)
+    alive[
+        [network.position[subsystem.bus] for subsystem in others if isinstance(subsystem.device, Source)]
+    ] = False
+    nodes = np.array([network.position[subsystem.bus] for subsystem in listed])
+    kept = np.unique(nodes[alive[nodes]])
     reduced = _kron_reduced(Y, kept, np.setdiff1d(np.flatnonzero(alive), kept))
 
     # w is the kept voltages, and the current of each subsystem that is not the one to balance its bus.
-    on_kept = sparse.eye_array(len(alive), format="csr")[buses][:, kept]
+    count = len(listed)
+    on_kept = sparse.eye_array(network.size, format="csr")[nodes][:, kept]
     balancing = np.zeros(count, bool)
-    balancing[np.unique(buses, return_index=True)[1]] = True
-    balancing &= alive[buses]
+    balancing[np.unique(nodes, return_index=True)[1]] = True
+    balancing &= alive[nodes]
     own = sparse.eye_array(count, format="csr")[:, ~balancing]
     to_balance = sparse.diags_array(balancing * 1.0) @ on_kept
     voltage = sparse.hstack([on_kept, sparse.csr_array(own.shape)])
     current = sparse.hstack([to_balance @ reduced, own - to_balance @ (on_kept.T @ own)])
-
-    strength = np.abs(Y.diagonal())[buses]
-    strength[alive[buses]] = (on_kept @ np.abs(reduced.diagonal()))[alive[buses]]
-    root = np.sqrt(np.maximum(strength, 1e-3) / 2) if scaled else np.ones(count)
     forming = np.array([subsystem.device.port == "current" for subsystem in listed])
     order = np.arange(count)[:, None] + count * np.column_stack([forming, ~forming])
-    units = np.concatenate([1 / root, root])[order]
-    rows = (
-        sparse.diags_array(1 / units.ravel())
-        @ sparse.vstack([voltage, -current], format="csr")[order.ravel()]
-    )
+    rows = sparse.vstack([voltage, -current], format="csr")[order.ravel()]
     maps = sparse.csr_array(sparse.kron(rows.real, np.eye(2)) + sparse.kron(rows.imag, [[0, -1], [1, 0]]))
-    return Ports(maps, np.repeat(units, 2, axis=1))
+    if framed := bool(study.symmetry.frames):
+        interleaved = np.column_stack([np.arange(4 * count).reshape(count, 4), 4 * count + np.arange(count)])
+        maps = sparse.vstack([maps, _frame_speeds(study, listed, kept)], format="csr")[interleaved.ravel()]
+
+    if units is None:
+        strength = np.abs(Y.diagonal())[nodes]
+        strength[alive[nodes]] = (on_kept @ np.abs(reduced.diagonal()))[alive[nodes]]
+        root = np.sqrt(np.maximum(strength, 1e-3) / 2) if scaled else np.ones(count)
+        units = np.repeat(np.concatenate([1 / root, root])[order], 2, axis=1)
+        if framed:  # the frame's speed is about its gain times the angle of a voltage
+            speed = FRAME_UNIT * study.symmetry.frames[0].gain / root if scaled else root
+            units = np.column_stack([units, speed])
+    return Ports(sparse.csr_array(sparse.diags_array(1 / units.ravel()) @ maps), units)
+
+
+def _frame_speeds(study: Study, listed: Sequence[Subsystem], kept: np.ndarray) -> sparse.csr_array:
+    network = study.network
+    speeds = np.zeros((len(listed), len(listed)), complex)
+    for frame in study.symmetry.frames:
+        nodes = np.array([network.position[bus] for bus in frame.weights])
+        factors = frame.gain * np.array(list(frame.weights.values())) / study.reference_voltages[nodes]
+        island = network.islands[nodes[0]]
+        turning = [
+            one.name in study.symmetry.turns and network.island_of(one.bus) == island for one in listed
+        ]
+        speeds[turning] = sum_at(np.searchsorted(kept, nodes), factors, len(listed))
+    return sparse.csr_array(np.stack([speeds.imag, speeds.real], axis=-1).reshape(len(listed), -1))
 
 
 def _kron_reduced(Y: sparse.csr_array, kept: np.ndarray, inner: np.ndarray) -> sparse.csr_array:

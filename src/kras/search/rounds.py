@@ -1,26 +1,27 @@
 """One search: solve, add the wanted points that fail, and solve again until none is left."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from kras import progress
-from kras.certificate.model import Certificate, with_evidence
-from kras.certificate.recheck import check
+from kras.certificate.model import Certificate, Evidence, Piece, evidence_table, with_evidence
+from kras.certificate.port import Port
 from kras.devices.source import Source
 from kras.errors import quoted, some
 from kras.regions.sweeps import sample_box
-from kras.search.checkpoint import Checkpoint, Slot
-from kras.search.ports import network_ports
-from kras.search.problem import Problem, Solution
-from kras.search.scenarios import PastLimit, Scenarios
-from kras.search.slopes import track_through
-from kras.search.wanted import Hopeless, Wanted
-from kras.system.equations import equations_of
-from kras.system.study import Subsystem
+from kras.search.budget import Budget
+from kras.search.checkpoint import Checkpoint
+from kras.search.coverage import Coverage
+from kras.search.networks import NetworkScenarios
+from kras.search.problem import Matrices, Outcome, Problem, Solution, Solver
+from kras.search.scenarios import Scenarios
+from kras.search.slopes import scheduling_variable
+from kras.system.subsystem import Subsystem
+from kras.tabular import Tabular
+from kras.verify.recheck import recheck, recheck_piece
 
-_MAX_ROUNDS = 30
+_MOST_ROUNDS = 30
 _POLISHING_ROUNDS = 8  # after these, a point near the edge but inside is good enough
 _LARGEST_X = 1e3
 _EPSILON = 1e-4
@@ -28,26 +29,20 @@ _FRESH_SAMPLES = 1_000_000
 
 
 @dataclass(frozen=True)
-class Method:
-    name: str
-    solve: Callable[[Problem, Slot], Solution]
-    scaled: bool = True
-    sparse: bool = False  # keep every bus as a subsystem while solving
-
-
-@dataclass(frozen=True)
-class Form:
+class CertificateForm:
     """What a certificate may use beside a constant P and X."""
 
     poles: tuple[float, ...] = ()
     slopes: bool = False
+    blend: bool = False  # only a piece can be one
 
 
 @dataclass(frozen=True)
-class Result:
-    """`certificate` is None unless it passed the recheck. `iterations` counts the solver's steps.
+class Result(Tabular):
+    """What `certify` found. `certificate` is None unless it passed the recheck, and `reason` says why.
 
-    `history` has a row for each ADMM iteration: the residuals r and s, and the least t_i.
+    `iterations` counts the solver's steps, and `rounds` its solves. `history` has a row for each ADMM
+    iteration: the residuals r and s, and the least t_i.
     """
 
     certified: bool
@@ -58,122 +53,178 @@ class Result:
     rounds: int = 0
     history: tuple[tuple[float, float, float], ...] = field(default=(), repr=False)
 
+    def table(self) -> tuple[list[str], list[tuple]]:
+        return evidence_table(self.certificate.evidence if self.certificate else (), self.reason)
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """For a piece, `result` has no certificate: what passed the recheck is `piece`, with its `evidence`."""
+
+    result: Result
+    infeasible: bool = False  # shown by the solver, rather than given up on
+    piece: Piece | None = None
+    evidence: tuple[Evidence, ...] = ()
+
+
+class _Failure(Exception):
+    pass
+
 
 class Search:
     def __init__(
-        self, wanted: Wanted, form: Form, method: Method, backend: str, checkpoint: Checkpoint
+        self,
+        coverage: Coverage,
+        form: CertificateForm,
+        solver: Solver,
+        backend: str,
+        checkpoint: Checkpoint,
+        budget: Budget,
     ) -> None:
-        self.wanted = wanted
-        self.poles, self.slopes = form.poles, form.slopes
-        self.method = method
-        self.backend = backend
-        self.checkpoint = checkpoint
-        self.solutions: list[Solution] = []
-        self.infeasible = False  # shown by the solver, rather than given up on
+        self._coverage = coverage
+        self._form = form
+        self._solver = solver
+        self._backend = backend
+        self._checkpoint = checkpoint
+        self._budget = budget
+        self._solutions: list[Solution] = []
+        low, high = coverage.span
+        self._blend = form.blend and low < high
+        self._shares = (coverage.operating.loads - low) / (high - low) if self._blend else None
 
-    def run(self) -> Result:
+    def run(self) -> Attempt:
         try:
-            outcome = self._rounds()
-        except PastLimit as error:
-            raise Hopeless(
-                f"a wanted point of {quoted(error.args[0])} is past a limit, or its model is not finite there"
-            ) from None
+            return self._confirmed(self._rounds())
         except np.linalg.LinAlgError:
-            outcome = f"the {self.method.name} method's answer was not accurate enough"
-        steps = sum(s.iterations for s in self.solutions)
-        history = tuple(row for s in self.solutions for row in s.history)
-        certificate, reason = (None, outcome) if isinstance(outcome, str) else self._confirm(outcome)
+            return Attempt(self._result(f"the {self._solver.name} method's answer was not accurate enough"))
+        except _Failure as failure:
+            return Attempt(self._result(str(failure)), self._solutions[-1].outcome is Outcome.INFEASIBLE)
+
+    def _result(self, reason: str, certificate: Certificate | None = None) -> Result:
+        steps = sum(solution.iterations for solution in self._solutions)
+        history = tuple(row for solution in self._solutions for row in solution.history)
         return Result(
             certificate is not None,
             reason,
             certificate,
-            self.method.name,
+            self._solver.name,
             steps,
-            len(self.solutions),
+            len(self._solutions),
             history,
         )
 
-    def _rounds(self) -> Certificate | str:
-        wanted, method, study = self.wanted, self.method, self.wanted.study
-        subsystems = list(wanted.listed)
-        if method.sparse:
+    def _rounds(self) -> list[Certificate]:
+        """The ends, which cover every wanted point by the search's own arithmetic."""
+        coverage = self._coverage
+        study = coverage.study
+        solver = self._solver
+        port = Port(len(self._form.poles), bool(study.symmetry.frames))
+        subsystems = list(coverage.listed)
+        if not coverage.is_piece and solver.keeps_every_bus(len(subsystems), port):
             known = set(subsystems)
             subsystems += [s for s in study.subsystems if s not in known and not isinstance(s.device, Source)]
-        ports = network_ports(study, subsystems, scaled=method.scaled)
+        mix = (
+            np.ones((len(coverage.operating), 1))
+            if self._shares is None
+            else np.column_stack([1 - self._shares, self._shares])
+        )
+        networks = NetworkScenarios(coverage, subsystems, port, mix, scaled=solver.scaled)
         scenarios = [self._scenarios(subsystem) for subsystem in subsystems]
         good_enough = None  # covers all that is wanted, but with some points near an edge
-        for number in range(_MAX_ROUNDS):
+        for number in range(_MOST_ROUNDS):
             local = [
-                own.problem(self.poles, units, balanced=method.scaled)
-                for own, units in zip(scenarios, ports.units, strict=True)
+                own.problem(self._form.poles, units, scaled=solver.scaled)
+                for own, units in zip(scenarios, networks.units, strict=True)
             ]
-            slot = self.checkpoint.slot(
-                method.name, [ports.maps.data, *(part for own in local for part in (own.F, own.W, own.mix))]
-            )
-            self.solutions.append(solution := method.solve(Problem(local, ports, len(self.poles)), slot))
-            if solution.matrices is None:
-                return good_enough or self._explain(solution)
-            certificate = self._certificate(scenarios[: len(wanted.listed)], solution.matrices)
-            if len(wanted.points) == 1 and not wanted.claims.box:
-                return certificate
-            found = []
-            with progress.task("Looking for points that fail", len(wanted.listed)) as advance:
-                for own, region in zip(scenarios, certificate.regions, strict=False):
-                    found.append(own.add_failures(region, self.backend, number))
+            problem = Problem(local, networks.networks, networks.mix, port, coverage.single_point)
+            data = [
+                *(ports.maps.data for ports in problem.networks),
+                *(part for own in local for part in (own.F, own.W, own.mix)),
+            ]
+            solution = solver.solve(problem, self._checkpoint.slot(solver.name, data), self._budget)
+            self._solutions.append(solution)
+            if solution.outcome is not Outcome.SOLVED:
+                if good_enough:
+                    return good_enough
+                raise _Failure(self._explain(solution))
+            ends = self._ends(scenarios[: len(coverage.listed)], solution.matrices)
+            if coverage.single_point:
+                return ends
+            found = [networks.add_failures(solution.matrices, [own.used for own in local])]
+            with progress.task("Looking for points that fail", len(coverage.listed)) as advance:
+                for own in scenarios[: len(coverage.listed)]:
+                    found.append(
+                        own.add_failures(
+                            [end.region(own.subsystem.name) for end in ends], self._backend, number
+                        )
+                    )
                     advance(1)
             if not any(outside for _, outside in found):
-                good_enough = certificate
-                if number >= _POLISHING_ROUNDS or not any(near for near, _ in found):
-                    return certificate
+                good_enough = ends
+                if coverage.is_piece or number >= _POLISHING_ROUNDS or not any(near for near, _ in found):
+                    return ends
         if good_enough:
             return good_enough
-        failing = [quoted(s.name) for s, (_, outside) in zip(wanted.listed, found, strict=True) if outside]
-        return f"after {_MAX_ROUNDS} rounds, wanted points still lie outside the regions of {some(failing)}"
+        names = ["the network", *(quoted(subsystem.name) for subsystem in coverage.listed)]
+        failing = [name for name, (_, outside) in zip(names, found, strict=True) if outside]
+        raise _Failure(f"after {_MOST_ROUNDS} rounds, wanted operating points still fail at {some(failing)}")
 
     def _scenarios(self, subsystem: Subsystem) -> Scenarios:
-        theta, points = equations_of(self.wanted.study).local(subsystem, self.wanted.points)
-        sloped = self.slopes and (subsystem.kind.states or self.poles)
-        track = track_through(subsystem, theta, points) if sloped else None
-        return Scenarios(subsystem, theta, points, self.wanted.claims.box, track)
+        study = self._coverage.study
+        parameters, points = study.equations.local(subsystem, self._coverage.operating.points)
+        sloped = self._form.slopes and (subsystem.kind.states or self._form.poles)
+        return Scenarios(
+            subsystem,
+            (parameters, points),
+            box=self._coverage.claims.box,
+            turn=study.symmetry.turns.get(subsystem.name),
+            variable=scheduling_variable(subsystem, parameters, points) if sloped else None,
+            shares=self._shares,
+        )
 
-    def _certificate(
-        self, scenarios: list[Scenarios], matrices: list[tuple[np.ndarray, np.ndarray]]
-    ) -> Certificate:
-        factor = _LARGEST_X / max(np.abs(X).max() for _, X in matrices[: len(scenarios)])
-        named, slopes = {}, {}
-        for own, (ends, X) in zip(scenarios, matrices, strict=False):
-            name, P = own.subsystem.name, factor * ends[0]
-            if own.track:
-                P, slopes[name] = own.track.split(factor * ends)
-            named[name] = P, factor * X
-        draft = Certificate(self.wanted.study, 0.0, self.poles, named, self.wanted.claims, slopes=slopes)
-        room = min(own.largest_epsilon(region) for own, region in zip(scenarios, draft.regions, strict=True))
-        return replace(draft, epsilon=float(f"{min(_EPSILON, room / 1000):.0e}"))
+    def _ends(self, scenarios: list[Scenarios], matrices: list[Matrices]) -> list[Certificate]:
+        study = self._coverage.study
+        factor = _LARGEST_X / max(np.abs(own.X).max() for own in matrices[: len(scenarios)])
+        claims = {} if self._coverage.is_piece else {"claims": self._coverage.claims}
+        framed = {"frames": study.symmetry.frames, "turns": study.symmetry.turns}
+        ends = [Certificate(study, 0.0, self._form.poles, {}, **claims, **framed) for _ in matrices[0].X]  # type: ignore[arg-type]
+        for own, found in zip(scenarios, matrices, strict=False):
+            name = own.subsystem.name
+            for k, end in enumerate(ends):
+                P = factor * found.P[k]
+                if own.variable:
+                    P, end.slopes[name] = own.variable.split(factor * found.P)
+                end.matrices[name] = P, factor * found.X[k]
+        room = min(own.largest_epsilon([end.region(own.subsystem.name) for end in ends]) for own in scenarios)
+        return [replace(end, epsilon=float(f"{min(_EPSILON, room / 1000):.0e}")) for end in ends]
 
-    def _confirm(self, certificate: Certificate) -> tuple[Certificate | None, str]:
-        verdict = check(certificate)
+    def _confirmed(self, ends: list[Certificate]) -> Attempt:
+        piece = (
+            Piece(tuple(ends), self._coverage.span, self._coverage.claims)
+            if self._coverage.is_piece
+            else None
+        )
+        verdict = recheck_piece(piece) if piece else recheck(ends[0])
         if not verdict.certified:
-            return None, f"the {self.method.name} method's answer failed the recheck: {verdict.reason}"
-        certificate = with_evidence(certificate, *verdict.evidence)
+            raise _Failure(f"the {self._solver.name} method's answer failed the recheck: {verdict.reason}")
+        if piece:
+            return Attempt(self._result(verdict.reason), piece=piece, evidence=verdict.evidence)
+        certificate = with_evidence(ends[0], *verdict.evidence)
         if box := certificate.claims.box:
-            sweeps, evidence = sample_box(certificate, box, _FRESH_SAMPLES, self.backend)
+            sweeps, evidence = sample_box(certificate, box, _FRESH_SAMPLES, self._backend)
             if failing := [quoted(found.device) for found in sweeps if found.inside < found.samples]:
-                return None, f"fresh samples of the box fell outside the regions of {some(failing)}"
+                raise _Failure(f"fresh samples of the box fell outside the regions of {some(failing)}")
             certificate = with_evidence(certificate, evidence)
-        return certificate, verdict.reason
+        return Attempt(self._result(verdict.reason, certificate))
 
     def _explain(self, solution: Solution) -> str:
-        self.infeasible = not solution.trouble
-        found = (
-            f"the {self.method.name} method stopped, because {solution.trouble}"
-            if solution.trouble
-            else "no P and X fit"
-        )
+        found = "no P and X fit"
+        if solution.outcome is Outcome.GAVE_UP:
+            found = f"the {self._solver.name} method stopped, because {solution.trouble}"
         if solution.blame is None or not np.any(solution.blame > 0):
             return found
-        shares = (
-            np.maximum(solution.blame[: len(self.wanted.listed)], 0) / np.maximum(solution.blame, 0).sum()
-        )
+        listed = self._coverage.listed
+        shares = np.maximum(solution.blame[: len(listed)], 0) / np.maximum(solution.blame, 0).sum()
         worst = [k for k in np.argsort(-shares)[:4] if shares[k] >= shares.max() / 4]
-        names = ", ".join(f"{quoted(self.wanted.listed[k].name)} ({100 * shares[k]:.0f} %)" for k in worst)
+        names = ", ".join(f"{quoted(listed[k].name)} ({100 * shares[k]:.0f} %)" for k in worst)
         return f"{found}; the subsystems that limit the search most are {names}"

@@ -1,160 +1,118 @@
-"""Chooses the method, the filters and the slopes for a wanted set, and falls back before it gives up."""
+"""Runs single attempts on one study, and tries them in order for one whole certificate."""
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import Any
 
+import psutil
 from threadpoolctl import threadpool_limits
 
-from kras.certificate.model import Claims
-from kras.devices.unit import GeneratingUnit
-from kras.errors import InputError, quoted, suggest
-from kras.search.admm.options import AdmmOptions
+from kras.certificate.claims import Claims
+from kras.certificate.port import Port
+from kras.search.budget import Budget, in_parallel
 from kras.search.checkpoint import Checkpoint
-from kras.search.filters import Filters, parse_filters, pole_choices
-from kras.search.newton import solve_by_newton
-from kras.search.rounds import Form, Method, Result, Search
-from kras.search.wanted import Hopeless, Wanted, wanted_points
-from kras.system.equations import equations_of
+from kras.search.coverage import Coverage, NoCertificate, coverage_of
+from kras.search.filters import pole_choices
+from kras.search.options import SearchOptions, Slopes
+from kras.search.rounds import Attempt, CertificateForm, Result, Search
+from kras.search.solvers.choice import SOLVERS
 from kras.system.study import Study
-from kras_kernels.kernel import BACKENDS
 
-METHODS = ("auto", "central", "newton", "admm", "admm-plain")
-SLOPES = ("auto", "always", "none")
-# Entries of all the X together. The dense Newton system has this many rows.
-_MOST_UNKNOWNS, _MOST_FOR_AUTO_FILTERS = 30_000, 9_000
-_MOST_FOR_ONE_THREAD, _MOST_FOR_FULL_SLACK = 3_000, 1_000
-_MOST_FOR_SECOND_OPINION, _MOST_AFTER_A_BREAKDOWN = 200, 2000  # for which auto also tries central
-_LARGEST_DENSE_CONE = 60  # for a general solver
+# Sizes are the entries of all the X together.
+_MOST_FOR_ONE_THREAD = 1_500
+_MOST_FOR_ONE_FILTER, _MOST_FOR_TWO_FILTERS = 30_000, 10_000  # that the search tries unasked
+_MOST_FOR_SECOND_OPINION, _MOST_AFTER_A_BREAKDOWN = 200, 2000
 
 
+@dataclasses.dataclass
 class Searcher:
-    """The user's choice of method, applied to one wanted set after another."""
+    study: Study
+    options: SearchOptions
+    checkpoint: Checkpoint = dataclasses.field(default_factory=lambda: Checkpoint(None))
+    ray: Any = None  # the connected module, while there is one
 
-    def __init__(
+    def size(self, subsystems: int, poles: tuple[float, ...]) -> int:
+        return subsystems * Port(len(poles), bool(self.study.symmetry.frames)).unknowns
+
+    @functools.cached_property
+    def _poles_from_modes(self) -> list[tuple[float, ...]]:
+        return pole_choices(self.study) if self.options.poles is None else []
+
+    def more_filters(self, subsystems: int, poles: tuple[float, ...]) -> list[tuple[float, ...]]:
+        """What the search may try after these poles, the cheapest first."""
+        pairs = zip(self._poles_from_modes, (_MOST_FOR_ONE_FILTER, _MOST_FOR_TWO_FILTERS), strict=False)
+        return [
+            more for more, most in pairs if len(more) > len(poles) and self.size(subsystems, more) <= most
+        ]
+
+    def attempt(
         self,
-        study: Study,
-        method: str,
-        filters: Filters,
-        slopes: str,
-        solver: str | None,
-        backend: str,
-        admm: AdmmOptions | None,
-        ray: str | None,
-        checkpoint: Checkpoint,
-    ) -> None:
-        named = (
-            ("method", method, METHODS),
-            ("backend", backend, BACKENDS),
-            ("choice of slopes", slopes, SLOPES),
-        )
-        for name, value, known in named:
-            if value not in known:
-                raise InputError(f"unknown {name} {quoted(value)}; {suggest(value, known)}")
-        if method == "auto" and (ray or admm or solver):
-            method = "admm" if ray or admm else "central"
-        if (ray or admm) and not method.startswith("admm"):
-            raise InputError(
-                f"Ray and the ADMM options are for the methods admm and admm-plain, not for {method}"
-            )
-        if solver and method == "newton":
-            raise InputError("the method newton uses no CVXPY solver; choose central or admm to name one")
-        if not equations_of(study).states:
-            raise InputError(f"{study.name}: no device has states, so there is nothing to certify")
-        self.study, self.method, self.poles, self.solver = study, method, parse_filters(filters), solver
-        self.slopes, self.backend, self.admm, self.checkpoint = slopes, backend, admm, checkpoint
-        self.ray: Any = None  # the connected module, while there is one
-
-    def cover(self, claims: Claims) -> Result:
-        """Tries filters, another method, and then slopes, before it gives up."""
-        plain = Form(self.poles or (), self.slopes == "always")
-        try:
-            wanted = wanted_points(self.study, claims)
-            first, infeasible = self.attempt(wanted, plain)
-            if first.certified:
-                return first
-            wanted.require_stable(300)
-            choices = self.pole_choices(len(wanted.listed))
-            fallbacks = [(Form(poles, plain.slopes), self.method) for poles in choices]
-            most = _MOST_FOR_SECOND_OPINION if infeasible else _MOST_AFTER_A_BREAKDOWN
-            if self.method == "auto" and unknowns(len(wanted.listed), plain.poles) <= most:
-                fallbacks.append((plain, "central"))
-            if last_resort := self.slopes == "auto" and len(wanted.points) > 1 and has_units(self.study):
-                fallbacks += [(Form(poles, True), self.method) for poles in choices or [plain.poles]]
-            for form, method in fallbacks:
-                if (result := self.attempt(wanted, form, method)[0]).certified:
-                    return result
-        except Hopeless as error:
-            return Result(False, str(error), method="none" if self.method == "auto" else self.method)
-        tried = ", or ".join(" and ".join(f"{pole:g}" for pole in poles) for poles in choices)
-        advice = f" Port filters at {tried} rad/s did not help." if tried else ""
-        advice += " Slopes in P did not help." if last_resort else ""
-        advice += " Ask for less." if len(wanted.points) > 1 or claims.box else ""
-        advice += " Port filters may help." if self.poles == () else ""
-        reason = f"{first.reason}.{advice} This does not show that the grid is unstable."
-        return dataclasses.replace(first, reason=reason)
-
-    def pole_choices(self, subsystems: int) -> list[tuple[float, ...]]:
-        """What "auto" may try for this many subsystems, the cheapest first."""
-        choices = pole_choices(self.study) if self.poles is None else []
-        return [poles for poles in choices if unknowns(subsystems, poles) <= _MOST_FOR_AUTO_FILTERS]
-
-    def attempt(self, wanted: Wanted, form: Form, name: str | None = None) -> tuple[Result, bool]:
-        """Also says whether the solver showed that nothing fits."""
-        size = unknowns(len(wanted.listed), form.poles)
-        if size > _MOST_UNKNOWNS:
-            raise Hopeless(f"the X have {size} entries in all, and the search takes at most {_MOST_UNKNOWNS}")
+        coverage: Coverage,
+        form: CertificateForm,
+        method: str | None = None,
+        budget: Budget | None = None,
+    ) -> Attempt:
+        count = len(coverage.listed)
+        port = Port(len(form.poles), bool(self.study.symmetry.frames))
         # NumPy and SciPy each have their own BLAS threads, which get in each other's way on small matrices.
-        threads = threadpool_limits(1 if size < _MOST_FOR_ONE_THREAD else None, "blas")
-        with threads, self._method(name or self.method, wanted, form.poles) as method:
-            search = Search(wanted, form, method, self.backend, self.checkpoint)
-            return search.run(), search.infeasible
+        small = count * port.unknowns * (1 + form.blend) < _MOST_FOR_ONE_THREAD
+        threads = (
+            threadpool_limits(1, "blas") if small and not in_parallel.get() else contextlib.nullcontext()
+        )
+        with threads, SOLVERS[method or self.options.method](self.options, self.ray) as solver:
+            needed = solver.bytes_needed(count, self.study.network.size, port, 1 + form.blend)
+            if needed > (available := psutil.virtual_memory().available):
+                raise NoCertificate(
+                    f"the {solver.name} method would need about {needed / 1e9:.3g} GB of memory for {count} subsystems, "
+                    f"and {available / 1e9:.3g} GB are free"
+                )
+            return Search(
+                coverage, form, solver, self.options.backend, self.checkpoint, budget or Budget()
+            ).run()
+
+    def cover(self, coverage: Coverage, poles: tuple[float, ...] = (), most: float = float("inf")) -> Result:
+        """Tries more filters than `poles`, up to the size `most`, and then another solver, before it gives up."""
+        options = self.options
+        count = len(coverage.listed)
+        plain = CertificateForm(options.poles or poles, options.slopes is Slopes.ALWAYS)
+        first = self.attempt(coverage, plain)
+        if first.result.certified:
+            return first.result
+        coverage.require_stable(300)
+        choices = [more for more in self.more_filters(count, plain.poles) if self.size(count, more) <= most]
+        fallbacks = [(dataclasses.replace(plain, poles=more), options.method) for more in choices]
+        if options.second_opinion and self.size(count, plain.poles) <= (
+            _MOST_FOR_SECOND_OPINION if first.infeasible else _MOST_AFTER_A_BREAKDOWN
+        ):
+            fallbacks.append((plain, "central"))
+        last = first.result
+        for form, method in fallbacks:
+            with contextlib.suppress(NoCertificate):  # too large for the memory
+                result = self.attempt(coverage, form, method).result
+                if result.certified:
+                    return result
+                last = result if method == options.method else last
+        tried = ", or ".join(" and ".join(f"{pole:g}" for pole in more) for more in choices)
+        advice = f" Port filters at {tried} rad/s did not help." if tried else ""
+        advice += " Port filters (--filters auto) may help." if options.poles == () else ""
+        advice += "" if coverage.single_point else " A narrower request may fit."
+        return dataclasses.replace(
+            last, reason=f"{last.reason}.{advice} This does not show that the grid is unstable."
+        )
 
     def extend(
-        self, result: Result, claims: Claims, wanted: Wanted | None = None, form: Form | None = None
+        self,
+        result: Result,
+        wanted: Claims | Coverage,
+        form: CertificateForm | None = None,
+        budget: Budget | None = None,
     ) -> Result | None:
         """One try at more than `result` covers, with its method, and by default in its form."""
         assert result.certificate is not None
-        form = form or Form(
-            result.certificate.filters, self.slopes == "always" or bool(result.certificate.slopes)
-        )
-        with contextlib.suppress(Hopeless):
-            wanted = wanted or wanted_points(self.study, claims)
-            wider = self.attempt(wanted, form, result.method)[0]
+        form = form or CertificateForm(result.certificate.filters, self.options.slopes is Slopes.ALWAYS)
+        with contextlib.suppress(NoCertificate):
+            coverage = wanted if isinstance(wanted, Coverage) else coverage_of(self.study, wanted)
+            wider = self.attempt(coverage, form, result.method, budget).result
             return wider if wider.certified else None
         return None
-
-    @contextlib.contextmanager
-    def _method(self, name: str, wanted: Wanted, poles: tuple[float, ...]) -> Iterator[Method]:
-        if name in ("auto", "newton"):
-            # For the nominal point alone, a large grid is not worth the steps that only add slack.
-            nominal = len(wanted.points) == 1 and not wanted.claims.box
-            hurried = nominal and unknowns(len(wanted.listed), poles) > _MOST_FOR_FULL_SLACK
-            yield Method("newton", functools.partial(solve_by_newton, closeness=30.0 if hurried else 0.3))
-            return
-        from kras.search.cones import checked_solver
-
-        solver = checked_solver(self.solver)
-        if name == "central":
-            from kras.search.central import solve_centrally
-
-            sparse = 2 * len(wanted.listed) * (1 + len(poles)) > _LARGEST_DENSE_CONE
-            yield Method(name, lambda problem, slot: solve_centrally(problem, solver), sparse=sparse)
-            return
-        from kras.search.admm.run import Admm
-
-        with Admm(self.admm or AdmmOptions(), name == "admm-plain", solver, self.ray) as admm:
-            yield Method(name, admm.solve, scaled=name == "admm")
-
-
-def unknowns(subsystems: int, poles: tuple[float, ...]) -> int:
-    """The entries of all the X."""
-    port = 4 + 4 * len(poles)
-    return subsystems * port * (port + 1) // 2
-
-
-def has_units(study: Study) -> bool:
-    """Only then does "auto" take slopes. Other grids gain little, and keep to the paper's constant P."""
-    return any(isinstance(subsystem.device, GeneratingUnit) for subsystem in study.subsystems)

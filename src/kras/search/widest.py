@@ -1,70 +1,106 @@
-"""Widens the load range as far as a few solves can."""
+"""With nothing asked: the widest single certificate that a few solves find, then pieces towards both ends."""
 
-import numpy as np
+import contextlib
+import dataclasses
 
 from kras import progress
-from kras.certificate.model import Claims
+from kras.certificate.claims import Claims
 from kras.errors import notify
-from kras.search.rounds import Form, Result
-from kras.search.searcher import Searcher, has_units, unknowns
+from kras.search.budget import Budget, OutOfTime
+from kras.search.options import Slopes
+from kras.search.pieces import spread_out
+from kras.search.rounds import CertificateForm, Result
+from kras.search.searcher import Searcher
 from kras.system.loading import Loading
-from kras.system.spectrum import spectrum_at
-from kras.system.study import Study
+from kras.system.stable_range import stable_end
+from kras.system.study import LoadRule
 
-_LOWEST, _HIGHEST = 0.0, 2.0
-_MOST_UNKNOWNS = 5000  # of all the X, with the loads kept
+LOWEST, HIGHEST = 0.0, 2.0
+DEFAULT_SECONDS = 150.0
+# Entries of all the X.
+_MOST_WITH_LOADS, _MOST_FOR_ALL_TRIES, _MOST_FOR_PIECES = 5_000, 1_000, 5_000
 _TRIES = 5
-_ROOM = (0.01, 0.002)
+_BOXES = 0.01, 0.002
+_SHORT_OF_THE_END = 0.01  # of the stable range on that side: no slack is left at the end itself
+_FIRST_WIDTH_WITH_FILTERS = 0.2
 
 
-def widest_load_range(searcher: Searcher) -> Result:
-    """It bisects on a share of the stable range. Where no range fits, the power flow alone is certified."""
-    best, study = searcher.cover(Claims()), searcher.study
-    if best.certificate is None or not study.loads:
-        return best
-    listed = len(set(best.certificate.matrices) | {load.name for load in study.loads})
-    form = Form(best.certificate.filters, searcher.slopes == "always")
-    if form.slopes and form.poles:  # slopes gain most with a second filter
-        richer = [
-            poles for poles in searcher.pole_choices(listed) if unknowns(listed, poles) <= _MOST_UNKNOWNS
-        ]
-        form = Form(max([form.poles, *richer], key=len), slopes=True)
-    if (size := unknowns(listed, form.poles)) > _MOST_UNKNOWNS:
-        notify("the grid is large, so the load range was not widened; ask for one with --loads")
-        return best
-    if searcher.slopes == "auto" and form.poles and has_units(study):
-        notify(
-            "the load range is widened with a constant P; --slopes always takes longer, and may reach further"
+def widest_load_range(searcher: Searcher, nominal: Result, rule: LoadRule) -> Result:
+    """`nominal` certifies the power flow alone, which stands where no range fits."""
+    study = searcher.study
+    assert nominal.certificate is not None
+    poles = nominal.certificate.filters
+    if not study.loads:
+        return nominal
+    if searcher.size(len(nominal.certificate.matrices), poles) > _MOST_FOR_PIECES:
+        notify("the grid is large, so no load range was looked for; ask for one with --loads")
+        return nominal
+    seconds = searcher.options.seconds or DEFAULT_SECONDS
+    budget = Budget(seconds)
+    loading = Loading(study, rule)
+    ends = [stable_end(loading, limit) for limit in (LOWEST, HIGHEST)]
+    single = _widest_single(
+        searcher, nominal, rule, [abs(end.scale - 1) for end in ends], Budget(seconds / 2)
+    )
+    assert single.certificate is not None
+    if not searcher.options.may_use_pieces:
+        return single
+    targets = [
+        end.scale if end.scale == limit else round(end.scale + _SHORT_OF_THE_END * (1 - end.scale), 3)
+        for end, limit in zip(ends, (LOWEST, HIGHEST), strict=True)
+    ]
+    low, high = single.certificate.claims.loads or (1.0, 1.0)
+    with progress.task("Adding pieces towards both ends of the stable range"):
+        ends_to_reach = [min(targets[0], low), max(targets[1], high)]
+        pieces = spread_out(
+            searcher,
+            [low, high],
+            ends_to_reach,
+            rule,
+            poles,
+            budget,
+            _FIRST_WIDTH_WITH_FILTERS if poles else 1.0,
         )
-    down, up = (abs(stable_until(study, limit) - 1) for limit in (_LOWEST, _HIGHEST))
-    fits, fails, tries = 0.0, 1.0, _TRIES if size <= 1000 else _TRIES - 2
-    with progress.task("Widening the load range", tries) as advance:
-        for _ in range(tries if down or up else 0):
+    if budget.left <= 0:
+        notify(f"the search for pieces stopped after {seconds:g} s; with more --seconds it may reach further")
+    return pieces.added_to(single)
+
+
+def _widest_single(
+    searcher: Searcher, best: Result, rule: LoadRule, reach: list[float], budget: Budget
+) -> Result:
+    """It bisects on a share of the stable range, and spends any room that is left on a small box."""
+    assert best.certificate is not None
+    certificate = dataclasses.replace(best.certificate, claims=Claims(rule=rule))
+    best = dataclasses.replace(best, certificate=certificate)
+    listed = len(set(certificate.matrices) | {load.name for load in searcher.study.loads})
+    form = CertificateForm(certificate.filters, searcher.options.slopes is Slopes.ALWAYS)
+    if form.slopes and form.poles:  # slopes gain most with a second filter
+        choices = [
+            poles
+            for poles in searcher.more_filters(listed, form.poles)
+            if searcher.size(listed, poles) <= _MOST_WITH_LOADS
+        ]
+        form = CertificateForm(choices[-1] if choices else form.poles, slopes=True)
+    size = searcher.size(listed, form.poles)
+    if size > (_MOST_FOR_ALL_TRIES if form.poles and searcher.options.may_use_pieces else _MOST_WITH_LOADS):
+        return best
+    fits, fails = 0.0, 1.0
+    tries = _TRIES if size <= _MOST_FOR_ALL_TRIES else _TRIES - 2
+    with contextlib.suppress(OutOfTime), progress.task("Widening one certificate", tries) as advance:
+        for _ in range(tries if any(reach) else 0):
             share = (fits + fails) / 2 if fits or fails == 1 else fails / 4
-            loads = round(1 - share * down, 3), round(1 + share * up, 3)
-            wider = searcher.extend(best, Claims(loads=loads), form=form)
-            best, fits, fails = (wider, share, fails) if wider else (best, fits, share)
+            loads = round(1 - share * reach[0], 3), round(1 + share * reach[1], 3)
+            if wider := searcher.extend(best, Claims(loads, rule=rule), form, budget):
+                best = wider
+                fits = share
+            else:
+                fails = share
             advance(1)
-    return _with_room(searcher, best)
-
-
-def _with_room(searcher: Searcher, result: Result) -> Result:
-    """A range alone leaves the operating point close to some region's edge. Spare slack buys it a box."""
-    assert result.certificate is not None
-    loads = result.certificate.claims.loads
-    roomier = (searcher.extend(result, Claims(loads, radius)) for radius in _ROOM)
-    return next(filter(None, roomier), result)
-
-
-def stable_until(study: Study, limit: float, step: float = 0.05) -> float:
-    """The last load scale, in steps from 1 towards `limit`, before the eigenvalues first say unstable."""
-    scales = np.linspace(1, limit, round(abs(limit - 1) / step) + 1)
-    points, found = Loading(study).at_scales(scales)
-    for row in range(1, len(scales)):
-        if not (found[row] and spectrum_at(study, points[[row]]).stable):
-            return (
-                float(scales[row - 1])
-                if row > 1 or step < 0.05
-                else stable_until(study, scales[1], step / 10)
-            )
-    return limit
+        # A range alone leaves the operating point close to some region's edge.
+        claims = best.certificate.claims if best.certificate else Claims()
+        roomier = (
+            searcher.extend(best, dataclasses.replace(claims, box=radius), budget=budget) for radius in _BOXES
+        )
+        return next(filter(None, roomier), best)
+    return best

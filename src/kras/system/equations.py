@@ -1,10 +1,13 @@
-"""The whole grid as one system: every state, then every bus voltage, then the input of every current port.
+"""The whole grid as one system: every state, every bus voltage, the input of every current port, and the
+speed of each frame.
 
-A subsystem reads its point (x, u) from some entries of that vector, and adds its (f, h) to the
-equations with the same numbers. The network contributes the linear rest.
+A subsystem reads its point (x, u) from some entries of that vector, and adds its (f, h) to the equations
+with the same numbers. The network contributes the linear rest. Under a frame, a root is a steady state in
+which everything turns at the frame's speed.
 """
 
-import weakref
+import copy
+import functools
 from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,9 +18,13 @@ import numpy as np
 from scipy import sparse
 
 from kras.devices.base import LOWEST_VOLTAGE
-from kras.devices.kind import Kind
 from kras.devices.node import BareNode
-from kras.system.study import Study, Subsystem
+from kras.devices.structure import ModelStructure
+from kras.grid.network import Network
+from kras.system.frames import Symmetry
+from kras.system.subsystem import Subsystem
+
+Rows = slice | np.ndarray | list[int]
 
 
 @dataclass(frozen=True)
@@ -30,11 +37,12 @@ class Points:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, rows: slice | np.ndarray | list[int]) -> "Points":
+    def __getitem__(self, rows: Rows) -> "Points":
         return Points(self.values[rows], self.parameters[rows])
 
-    def __setitem__(self, rows: slice | np.ndarray | list[int], points: "Points") -> None:
-        self.values[rows], self.parameters[rows] = points.values, points.parameters
+    def __setitem__(self, rows: Rows, points: "Points") -> None:
+        self.values[rows] = points.values
+        self.parameters[rows] = points.parameters
 
     def repeated(self, count: int) -> "Points":
         return self[np.zeros(count, int)]
@@ -46,91 +54,183 @@ class Points:
         )
 
 
-class Group(NamedTuple):
-    """The subsystems of one kind: a row of `entries` and of `slots` for each."""
+@dataclass(frozen=True)
+class Group:
+    """The subsystems of one structure: a row of `entries` and of `slots` for each."""
 
-    kind: Kind
+    kind: ModelStructure
     entries: np.ndarray
     slots: np.ndarray
+    members: list[Subsystem]
+
+    def of(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """The members' parameters and points (x, u), with the axes (point, member, entry)."""
+        return points.parameters[:, self.slots], points.values[:, self.entries]
+
+
+class FramedIsland(NamedTuple):
+    """Where a frame and what turns under it stand in the system's vector."""
+
+    speed: int
+    turn: np.ndarray  # over the states
+    pairs: np.ndarray  # the voltages and the currents
+    watched: np.ndarray  # the voltages that the frame follows
+    weights: np.ndarray
+    reference: np.ndarray  # their phasors at the power flow
 
 
 class Equations:
-    def __init__(self, study: Study) -> None:
-        subsystems, network = study.subsystems, study.network
-        self.states = sum(len(subsystem.point) - 2 for subsystem in subsystems)
-        self.voltages = self.states + np.arange(2 * len(network.position)).reshape(-1, 2)
-        self.size = self.states + self.voltages.size
+    def __init__(
+        self,
+        network: Network,
+        subsystems: Sequence[Subsystem],
+        symmetry: Symmetry,
+        voltages: np.ndarray,
+        reference: np.ndarray,
+    ) -> None:
+        """`voltages` go with the subsystems' points, and `reference` is what the frames follow. Both by node."""
+        self.network = network
+        self.states = sum(subsystem.kind.states for subsystem in subsystems)
+        self.voltages = self.states + np.arange(2 * network.size).reshape(-1, 2)
         self.entries: dict[Subsystem, np.ndarray] = {}
         self.slots: dict[Subsystem, np.ndarray] = {}
-        state, slot, links, members = 0, 0, [], defaultdict(list)
+        self._number(subsystems)
+        self.size = self.grid_size + len(symmetry.frames)
+        members = defaultdict(list)
         for subsystem in subsystems:
-            count, port = len(subsystem.point) - 2, self.voltages[network.position[subsystem.bus]]
-            if subsystem.device.port == "current":
-                links.append((port, self.size + np.arange(2)))
-                port, self.size = links[-1][1], self.size + 2
-            self.entries[subsystem] = np.concatenate([np.arange(state, state + count), port])
-            self.slots[subsystem] = np.arange(slot, slot + len(subsystem.theta))
-            state, slot = state + count, slot + len(subsystem.theta)
             if not isinstance(subsystem.device, BareNode):
                 members[subsystem.kind].append(subsystem)
         self.groups = [
-            Group(kind, np.array([self.entries[s] for s in group]), np.array([self.slots[s] for s in group]))
+            Group(
+                kind,
+                np.array([self.entries[s] for s in group]),
+                np.array([self.slots[s] for s in group]),
+                group,
+            )
             for kind, group in members.items()
         ]
-        self.network_part = self._network_part(study, np.array(links, int).reshape(-1, 2, 2))
+        self.islands = [self._framed(symmetry, k, reference) for k in range(len(symmetry.frames))]
+        self.linear_part = self._linear_part()
         rows = np.concatenate([group.entries.ravel() for group in self.groups])
         self.scatter = sparse.csr_array(
             (np.ones(len(rows)), (rows, np.arange(len(rows)))), (self.size, len(rows))
         )
-        self.load_slots = np.array([self.slots[load][0] for load in study.loads], int)
-        self.nominal = self._nominal(study)
+        self.load_slots = np.array([self.slots[s][0] for s in subsystems if s.is_load], int)
         self.roles = np.full(self.size, "", object)
         for group in self.groups:
             self.roles[group.entries] = [coordinate.role for coordinate in group.kind.coordinates]
-        # XLA compiles without the GIL, so one kind's compilation overlaps the next one's tracing.
-        with ThreadPoolExecutor(2) as pool:
-            list(pool.map(self._at_nominal, self.groups))
-
-    def _at_nominal(self, group: Group) -> None:
-        group.kind.linearise(
-            self.nominal.parameters[0, group.slots[:1]], self.nominal.values[0, group.entries[:1]]
-        )
-
-    def _network_part(self, study: Study, links: np.ndarray) -> sparse.coo_array:
-        """At each bus Y V - Σ I = 0, and at each current port h - V = 0."""
-        Y = study.network.admittance
-        real = sparse.coo_array(sparse.kron(Y.real, np.eye(2)) + sparse.kron(Y.imag, [[0, -1], [1, 0]]))
-        bus, port = links[:, 0].ravel(), links[:, 1].ravel()
-        rows = np.concatenate([real.row + self.states, bus, port])
-        columns = np.concatenate([real.col + self.states, port, bus])
-        values = np.concatenate([real.data, np.ones(len(bus)), -np.ones(len(bus))])
-        return sparse.coo_array((values, (rows, columns)), (self.size, self.size))
-
-    def _nominal(self, study: Study) -> Points:
-        values = np.empty(self.size)
-        values[self.voltages] = np.column_stack([study.flow.voltage.real, study.flow.voltage.imag])
+        values = np.zeros(self.size)
+        values[self.voltages] = np.column_stack([voltages.real, voltages.imag])
         for subsystem, entries in self.entries.items():
             values[entries] = subsystem.point
-        return Points(values[None], np.concatenate([subsystem.theta for subsystem in study.subsystems])[None])
+        self.nominal = Points(values[None], np.concatenate([s.parameters for s in subsystems])[None])
+        # XLA compiles without the GIL, so one structure's compilation overlaps the next one's tracing.
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(lambda group: group.kind.linearise(*group.of(self.nominal)), self.groups))
+        if self.islands:
+            rates = self.residual(self.nominal)[0, : self.states]
+            values[self.grid_size :] = [rates @ own.turn / (own.turn @ own.turn) for own in self.islands]
+
+    def _number(self, subsystems: Sequence[Subsystem]) -> None:
+        state = slot = 0
+        self.grid_size = self.states + self.voltages.size
+        links = []
+        for subsystem in subsystems:
+            port = self.voltages[self.network.position[subsystem.bus]]
+            if subsystem.device.port == "current":
+                links.append((port, self.grid_size + np.arange(2)))
+                port = links[-1][1]
+                self.grid_size += 2
+            self.entries[subsystem] = np.concatenate([state + np.arange(subsystem.kind.states), port])
+            self.slots[subsystem] = slot + np.arange(len(subsystem.parameters))
+            state += subsystem.kind.states
+            slot += len(subsystem.parameters)
+        self._links = np.array(links, int).reshape(-1, 2, 2)
+
+    def _framed(self, symmetry: Symmetry, number: int, reference: np.ndarray) -> FramedIsland:
+        network = self.network
+        weights = symmetry.frames[number].weights
+        island = network.island_of(next(iter(weights)))
+        turn = np.zeros(self.states)
+        pairs = list(self.voltages[network.islands == island])
+        for subsystem, entries in self.entries.items():
+            if network.island_of(subsystem.bus) == island:
+                turn[entries[:-2]] = symmetry.turns.get(subsystem.name, 0.0)
+                pairs += [entries[-2:]] * (subsystem.device.port == "current")
+        nodes = [network.position[bus] for bus in weights]
+        shares = np.array(list(weights.values()))
+        return FramedIsland(
+            self.grid_size + number, turn, np.array(pairs), self.voltages[nodes], shares, reference[nodes]
+        )
+
+    def _linear_part(self) -> sparse.coo_array:
+        """At each bus Y V - Σ I = 0, and at each current port h - V = 0.
+
+        Under a frame f - speed · turn = 0, and Σ weight · Im(V / V⁰) = 0 picks one of the turned copies.
+        """
+        Y = self.network.admittance
+        real = sparse.coo_array(sparse.kron(Y.real, np.eye(2)) + sparse.kron(Y.imag, [[0, -1], [1, 0]]))
+        bus, port = self._links[:, 0].ravel(), self._links[:, 1].ravel()
+        terms = [
+            (real.row + self.states, real.col + self.states, real.data),
+            (bus, port, 1.0),
+            (port, bus, -1.0),
+        ]
+        for island in self.islands:
+            angles = np.flatnonzero(island.turn)
+            factors = island.weights / island.reference
+            terms.append((angles, island.speed, -island.turn[angles]))
+            terms.append(
+                (island.speed, island.watched.ravel(), np.column_stack([factors.imag, factors.real]).ravel())
+            )
+        rows, columns, values = map(
+            np.concatenate, zip(*(np.broadcast_arrays(*term) for term in terms), strict=True)
+        )
+        return sparse.coo_array((values, (rows, columns)), (self.size, self.size))
+
+    def on(self, network: Network) -> "Equations":
+        """The same subsystems on a network with the same nodes, such as this one with a branch out."""
+        if network is self.network:
+            return self
+        other = copy.copy(self)
+        other.sizes = self.sizes
+        other.network = network
+        other.linear_part = other._linear_part()
+        return other
+
+    def at(self, values: np.ndarray) -> Points:
+        """These vectors, with the parameters of the power flow."""
+        rows = np.array(values, ndmin=2)
+        return Points(rows, np.repeat(self.nominal.parameters, len(rows), axis=0))
 
     def local(self, subsystem: Subsystem, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The subsystem's own parameters and points (x, u)."""
         return points.parameters[:, self.slots[subsystem]], points.values[:, self.entries[subsystem]]
 
+    def admittances(self, subsystems: Sequence[Subsystem], points: Points) -> np.ndarray:
+        """Of subsystems that are constant admittances: a row for each point."""
+        values = np.empty((len(points), len(subsystems)), complex)
+        columns = defaultdict(list)
+        for k, subsystem in enumerate(subsystems):
+            columns[subsystem.kind].append(k)
+        for kind, chosen in columns.items():
+            slots = np.array([self.slots[subsystems[k]] for k in chosen])
+            values[:, chosen] = kind.device(np.moveaxis(points.parameters[:, slots], -1, 0)).admittance
+        return values
+
+    @functools.cached_property
+    def sizes(self) -> np.ndarray:
+        """Of each equation's terms at the power flow. Residuals are measured against these."""
+        return abs(self.jacobian(self.nominal)) @ np.maximum(1, np.abs(self.nominal.values[0])) + 1e-30
+
     def residual(self, points: Points) -> np.ndarray:
-        outputs = [
-            kind.evaluate(points.parameters[:, slots], points.values[:, entries])
-            for kind, entries, slots in self.groups
-        ]
+        outputs = [group.kind.evaluate(*group.of(points)) for group in self.groups]
         return self._sum(points, outputs)
 
     def linearise(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The residuals, and for each the Jacobian's entries in the order of `pattern`."""
-        parts = [
-            kind.linearise(points.parameters[:, slots], points.values[:, entries])
-            for kind, entries, slots in self.groups
-        ]
-        fixed = np.broadcast_to(self.network_part.data, (len(points), self.network_part.nnz))
+        parts = [group.kind.linearise(*group.of(points)) for group in self.groups]
+        fixed = np.broadcast_to(self.linear_part.data, (len(points), self.linear_part.nnz))
         entries = np.hstack([fixed, *(part.jacobians.reshape(len(points), -1) for part in parts)])
         return self._sum(points, [part.outputs for part in parts]), entries
 
@@ -139,24 +239,44 @@ class Equations:
         pairs = [
             np.broadcast_arrays(group.entries[:, :, None], group.entries[:, None, :]) for group in self.groups
         ]
-        rows = np.concatenate([self.network_part.row, *(pair[0].ravel() for pair in pairs)])
-        return rows, np.concatenate([self.network_part.col, *(pair[1].ravel() for pair in pairs)])
+        rows = np.concatenate([self.linear_part.row, *(pair[0].ravel() for pair in pairs)])
+        return rows, np.concatenate([self.linear_part.col, *(pair[1].ravel() for pair in pairs)])
 
     def jacobian(self, point: Points) -> sparse.csc_array:
-        return sparse.csc_array((self.linearise(point)[1][0], self.pattern), (self.size, self.size))
+        matrix = sparse.csc_array((self.linearise(point)[1][0], self.pattern), (self.size, self.size))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def past_limits(self, points: Points) -> list[list[Subsystem]]:
+        """For each point, the subsystems that are at or past a limit there, or not finite."""
+        found: list[list[Subsystem]] = [[] for _ in range(len(points))]
+        for group in self.groups:
+            for row, member in np.argwhere(~group.kind.linearise(*group.of(points)).valid):
+                found[row].append(group.members[member])
+        return found
 
     def physical(self, values: np.ndarray) -> np.ndarray:
         return np.all(values[:, self.roles == "voltage"] > LOWEST_VOLTAGE, axis=1)
 
+    def turned(self, values: np.ndarray, angles: np.ndarray) -> np.ndarray:
+        """With each framed island turned by its column of `angles`."""
+        values = values.copy()
+        for island, angle in zip(self.islands, angles.T, strict=True):
+            values[:, : self.states] += angle[:, None] * island.turn
+            phasors = values[:, island.pairs] @ [1, 1j] * np.exp(1j * angle)[:, None]
+            values[:, island.pairs] = np.stack([phasors.real, phasors.imag], axis=-1)
+        return values
+
+    def centred(self, points: Points) -> Points:
+        """Turned so that Σ weight · angle(V / V⁰) = 0, which is nearest to the power flow."""
+        if not self.islands:
+            return points
+        angles = [
+            np.angle(points.values[:, own.watched] @ [1, 1j] / own.reference) @ own.weights
+            for own in self.islands
+        ]
+        return Points(self.turned(points.values, -np.column_stack(angles)), points.parameters)
+
     def _sum(self, points: Points, outputs: list[np.ndarray]) -> np.ndarray:
-        flat = np.hstack([part.reshape(len(points), -1) for part in outputs])
-        return (self.network_part @ points.values.T + self.scatter @ flat.T).T
-
-
-_built: weakref.WeakKeyDictionary[Study, Equations] = weakref.WeakKeyDictionary()
-
-
-def equations_of(study: Study) -> Equations:
-    if study not in _built:
-        _built[study] = Equations(study)
-    return _built[study]
+        flat = np.hstack([part.reshape(len(points), part.shape[1] * part.shape[2]) for part in outputs])
+        return (self.linear_part @ points.values.T + self.scatter @ flat.T).T

@@ -1,19 +1,20 @@
-"""Follows the equilibrium from the power flow as the loads change."""
+"""Follows the steady state from the power flow as the loads change."""
+
+import functools
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
 
 from kras import limits
-from kras.devices.kind import split
-from kras.errors import InputError
-from kras.system.equations import Points, equations_of
-from kras.system.study import Study
+from kras.errors import InputError, some
+from kras.system.conditions import Conditions
+from kras.system.dispatch import Dispatch, following_generation, generating
+from kras.system.equations import Points
+from kras.system.steady import SteadyStates, follow
+from kras.system.study import LoadRule, Study
 
-_TOLERANCE = 1e-13  # of the size of an equation's terms
 _ANCHOR_SPACING = 0.1  # of load scale; a longer step might land on another branch
-_SHORTEST_STEP = 1e-4
-_CHORD_STEPS = 60
 
 
 def check_scale(scale: float, what: str = "a load scale") -> None:
@@ -21,30 +22,71 @@ def check_scale(scale: float, what: str = "a load scale") -> None:
         raise InputError(f"{what} must lie between 0 and {limits.LOAD_SCALE:g}, not {scale:g}")
 
 
-class Loading:
-    """Each method returns equilibria, and for each whether it was found."""
+class _Solver(Protocol):
+    """Solves for rows of unknowns of its own, at rows of factors."""
+
+    start: np.ndarray
+
+    def near(
+        self, anchor: np.ndarray, anchor_factors: np.ndarray, factors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def step(self, start: np.ndarray, factors: np.ndarray) -> np.ndarray | None: ...
+
+    def finished(
+        self, values: np.ndarray, factors: np.ndarray, changed: np.ndarray
+    ) -> tuple[Points, np.ndarray]: ...
+
+
+class _FixedSetpoints:
+    """The governors, the droops or the balance device take up the change."""
 
     def __init__(self, study: Study) -> None:
-        self.study, self.equations = study, equations_of(study)
-        equations, balance = self.equations, study.balance
-        # While solving, the balance machine is a fixed voltage. Its state and set-points follow afterwards.
-        self._held_rows = self._held = np.empty(0, int)
-        if balance:
-            self._held_rows = equations.entries[balance]
-            self._held = np.concatenate(
-                [self._held_rows[:-2], equations.voltages[study.network.position[balance.bus]]]
-            )
-        rows, columns = equations.pattern
-        self._kept = ~np.isin(rows, self._held_rows)
-        self._pattern = (
-            np.append(rows[self._kept], self._held_rows),
-            np.append(columns[self._kept], self._held),
+        self._equations = study.equations
+        self._steady = SteadyStates(study.equations, study.balance)
+        self.start = study.equations.nominal.values
+
+    def near(
+        self, anchor: np.ndarray, anchor_factors: np.ndarray, factors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        points, found = self._steady.near(
+            Points(anchor, self._parameters(anchor_factors[None])), self._parameters(factors)
         )
-        self._sizes = abs(self._jacobian(equations.nominal)) @ np.maximum(
-            1, np.abs(equations.nominal.values[0])
-        )
-        self._anchors: dict[int, Points | None] = {0: equations.nominal}
-        self._reach = [0.0, np.inf]  # no equilibrium was found beyond these scales
+        return points.values, found
+
+    def step(self, start: np.ndarray, factors: np.ndarray) -> np.ndarray | None:
+        point = self._steady.from_start(Points(start, self._parameters(factors[None])))
+        return None if point is None else point.values
+
+    def finished(
+        self, values: np.ndarray, factors: np.ndarray, changed: np.ndarray
+    ) -> tuple[Points, np.ndarray]:
+        points = Points(values, self._parameters(factors))
+        return points, self._steady.with_balance(points, changed)
+
+    def _parameters(self, factors: np.ndarray) -> np.ndarray:
+        parameters = np.repeat(self._equations.nominal.parameters, len(factors), axis=0)
+        parameters[:, self._equations.load_slots] = factors
+        return parameters
+
+
+class Loading:
+    """Each method returns steady states, and for each whether it was found."""
+
+    def __init__(self, study: Study, rule: LoadRule | None = None) -> None:
+        self.study = study
+        self.rule = rule or LoadRule()
+        self.scaled = scaled_loads(study, self.rule)
+        self._anchors: dict[int, np.ndarray | None] = {}
+        self._reach = [0.0, np.inf]  # no steady state was found beyond these scales
+
+    @functools.cached_property
+    def _dispatch(self) -> _Solver:
+        return Dispatch(self.study)
+
+    @functools.cached_property
+    def _solver(self) -> _Solver:
+        return self._dispatch if self.rule.dispatch else _FixedSetpoints(self.study)
 
     def at_scale(self, scale: float) -> Points | None:
         check_scale(scale)
@@ -52,131 +94,126 @@ class Loading:
         return points if found[0] else None
 
     def at_scales(self, scales: np.ndarray) -> tuple[Points, np.ndarray]:
-        points, found = self.equations.nominal.repeated(len(scales)), scales == 1
+        factors = self._factors_at(scales)
+        values = np.repeat(self._solver.start, len(scales), axis=0)
+        found = scales == 1
         steps = np.trunc((scales - 1) / _ANCHOR_SPACING).astype(int)
-        for step in np.unique(steps[~found]):
-            rows, anchor = np.flatnonzero((steps == step) & (scales != 1)), self._anchor(int(step))
-            if anchor is None:
+        for step in np.unique(steps[~found]).tolist():
+            rows = np.flatnonzero((steps == step) & (scales != 1))
+            if (anchor := self._anchor(step)) is None:
                 continue
-            points[rows], found[rows] = self._near(anchor, scales[rows, None])
+            origin = self._anchor_factors(step)
+            values[rows], found[rows] = self._solver.near(anchor, origin, factors[rows])
             for row in sorted(rows[~found[rows]], key=lambda row: abs(scales[row] - 1)):
                 if self._reach[0] <= scales[row] <= self._reach[1]:
-                    reached = self._follow(anchor, scales[row, None])
-                    if reached is None:
+                    if (reached := _follow(self._solver, anchor, origin, factors[row])) is None:
                         self._reach[int(scales[row] > 1)] = scales[row]
                     else:
-                        points[[row]], found[row], anchor = reached, True, reached
-        return self._release_balance(points, found & (scales != 1), found)
+                        values[row] = reached
+                        found[row] = True
+                        anchor, origin = reached, factors[row]
+        return self._finished(self._solver, values, factors, found)
 
-    def at_factors(self, factors: np.ndarray) -> tuple[Points, np.ndarray]:
-        """`factors` has a column for each of the study's loads."""
-        points, found = self._near(self.equations.nominal, factors)
-        for row in np.flatnonzero(~found).tolist():
-            reached = self._follow(self.equations.nominal, factors[row])
-            if reached is not None:
-                points[[row]], found[row] = reached, True
-        return self._release_balance(points, found, found)
+    def in_conditions(self, conditions: Conditions, rows: slice = slice(None)) -> tuple[Points, np.ndarray]:
+        generation = conditions.for_generation(self.study, rows)
+        return self.at_factors(conditions.for_loads(self.study, rows), generation)
 
-    def _anchor(self, step: int) -> Points | None:
+    def at_factors(
+        self, factors: np.ndarray, generation: np.ndarray | None = None
+    ) -> tuple[Points, np.ndarray]:
+        """`factors` has a column for each load. `generation` has one for each generating device, or NaN."""
+        solver = self._solver if generation is None else self._dispatch
+        factors = self._with_generation(factors, generation)
+        ones = np.ones(factors.shape[1])
+        values, found = solver.near(solver.start, ones, factors)
+        for row in np.flatnonzero(~found):
+            if (reached := _follow(solver, solver.start, ones, factors[row])) is not None:
+                values[row] = reached
+                found[row] = True
+        return self._finished(solver, values, factors, found)
+
+    def _factors_at(self, scales: np.ndarray) -> np.ndarray:
+        return self._with_generation(np.where(self.scaled, scales[:, None], 1.0), None)
+
+    def _with_generation(self, factors: np.ndarray, given: np.ndarray | None) -> np.ndarray:
+        if given is None and not self.rule.dispatch:
+            return factors
+        generation = np.ones((len(factors), len(generating(self.study))))
+        if self.rule.dispatch:
+            generation = following_generation(self.study, factors)
+        return np.hstack(
+            [factors, generation if given is None else np.where(np.isnan(given), generation, given)]
+        )
+
+    def _anchor_factors(self, step: int) -> np.ndarray:
+        return self._factors_at(np.array([1 + step * _ANCHOR_SPACING]))[0]
+
+    def _anchor(self, step: int) -> np.ndarray | None:
         direction = 1 if step > 0 else -1
+        self._anchors[0] = self._solver.start
         for k in range(direction, step + direction, direction):
             if k not in self._anchors:
                 before = self._anchors[k - direction]
-                self._anchors[k] = before and self._follow(before, np.array([1 + k * _ANCHOR_SPACING]))
+                ends = self._anchor_factors(k - direction), self._anchor_factors(k)
+                self._anchors[k] = None if before is None else _follow(self._solver, before, *ends)
         return self._anchors[step]
 
-    def _near(self, anchor: Points, factors: np.ndarray) -> tuple[Points, np.ndarray]:
-        """Many loadings at once, all with the anchor's factorised Jacobian."""
-        points, found = anchor.repeated(len(factors)), np.zeros(len(factors), bool)
-        points.parameters[:, self.equations.load_slots] = factors
-        factorised, active, before = self._factorise(anchor), np.arange(len(factors)), np.inf
-        for _ in range(_CHORD_STEPS):
-            residual = self._residual(points[active])
-            error = np.max(np.abs(residual) / self._sizes, axis=1)
-            found[active] = error < _TOLERANCE
-            if factorised is None:
-                break
-            step = factorised.solve(residual.T).T
-            length = np.max(np.abs(step), axis=1)
-            going = ~found[active] & (length < 1.5 * before)
-            active, before = active[going], np.minimum(before, length)[going]
-            if not len(active):
-                break
-            points.values[active] -= step[going]
-        return points, found
-
-    def _follow(self, start: Points, factors: np.ndarray) -> Points | None:
-        """Newton's method in steps along the straight line to `factors`."""
-        slots, point = self.equations.load_slots, start
-        origin = start.parameters[0, slots]
-        distance = np.max(np.abs(factors - origin), initial=1e-12)
-        done, step = 0.0, 2 * _ANCHOR_SPACING
-        while done < distance:
-            trial, target = point.repeated(1), min(distance, done + step)
-            trial.parameters[0, slots] = (
-                factors if target == distance else origin + (factors - origin) * target / distance
-            )
-            if self._newton(trial):
-                point, done, step = trial, target, min(1.5 * step, _ANCHOR_SPACING * max(2, done))
-            elif (step := (target - done) / 3) < _SHORTEST_STEP:
-                return None
-        return point
-
-    def _newton(self, point: Points) -> bool:
-        before = np.inf
-        for _ in range(20):
-            residual = self._residual(point)[0]
-            if np.max(np.abs(residual) / self._sizes) < _TOLERANCE:
-                return True
-            factorised = self._factorise(point)
-            if factorised is None:
-                return False
-            step = factorised.solve(residual)
-            length = np.max(np.abs(step) / np.maximum(1, np.abs(point.values[0])))
-            if not length < min(0.7 * before, 5):
-                return False
-            point.values[0] -= step
-            before = length
-        return False
-
-    def _residual(self, points: Points) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            residual = self.equations.residual(points)
-        residual[:, self._held_rows] = (
-            points.values[:, self._held] - self.equations.nominal.values[0, self._held]
-        )
-        return residual
-
-    def _jacobian(self, point: Points) -> sparse.csc_array:
-        entries = np.append(self.equations.linearise(point)[1][0, self._kept], np.ones(len(self._held)))
-        return sparse.csc_array((entries, self._pattern), (self.equations.size,) * 2)
-
-    def _factorise(self, point: Points) -> SuperLU | None:
-        point = point.repeated(1)
-        try:
-            return splu(self._jacobian(point))
-        except RuntimeError:
-            return None
-
-    def _release_balance(
-        self, points: Points, changed: np.ndarray, found: np.ndarray
+    def _finished(
+        self, solver: _Solver, values: np.ndarray, factors: np.ndarray, found: np.ndarray
     ) -> tuple[Points, np.ndarray]:
-        balance, equations, rows = self.study.balance, self.equations, np.flatnonzero(changed)
-        if balance and len(rows):
-            entries, (theta, z) = equations.entries[balance], equations.local(balance, points[rows])
-            currents = -z[:, -2:]
-            if balance.device.port == "voltage":  # what the bus lacks, and what the machine gives already
-                currents = (
-                    equations.residual(points[rows])[:, entries[-2:]]
-                    - balance.kind.evaluate(theta, z)[:, -2:]
-                )
-            voltage = complex(*equations.nominal.values[0, self._held[-2:]])
-            for row, current in zip(rows, currents.tolist(), strict=True):
-                try:
-                    device, state = balance.device.at_rest(voltage, complex(*current))
-                except InputError:  # no state within its limits gives that current
-                    found[row] = False
-                    continue
-                points.values[row, entries[:-2]] = state
-                points.parameters[row, equations.slots[balance]] = split(device)[1]
-        return points, found & equations.physical(points.values)
+        equations = self.study.equations
+        values[~found] = solver.start
+        changed = found & np.any(factors != 1, axis=1)
+        points, failed = solver.finished(values, factors, changed)
+        points[changed] = equations.centred(points[changed])
+        return points, found & ~failed & equations.physical(points.values)
+
+
+def _follow(solver: _Solver, start: np.ndarray, origin: np.ndarray, factors: np.ndarray) -> np.ndarray | None:
+    """Along the straight line from `origin` to `factors`."""
+
+    def attempt(values: np.ndarray, share: float) -> np.ndarray | None:
+        return solver.step(values, factors if share == 1 else origin + share * (factors - origin))
+
+    return follow(start, np.max(np.abs(factors - origin), initial=1e-12), attempt, 2 * _ANCHOR_SPACING)
+
+
+def load_rule(
+    study: Study, dispatch: bool, buses: Sequence[int] | None, areas: Sequence[int] | None
+) -> LoadRule:
+    if buses is None and areas is None:
+        return LoadRule(bool(dispatch))
+    try:
+        chosen = {int(bus) for bus in (() if buses is None else buses)}
+        wanted = [int(area) for area in (() if areas is None else areas)]
+    except (TypeError, ValueError):
+        raise InputError("buses and areas are lists of numbers") from None
+    grid = study.network.buses
+    if unknown := [area for area in wanted if area not in grid.area]:
+        raise InputError(
+            f"{study.name} has no area {some(unknown)}; its areas are {some(np.unique(grid.area).tolist())}"
+        )
+    chosen |= {load.bus for load in study.loads if grid.area[study.network.row[load.bus]] in wanted}
+    rule = LoadRule(bool(dispatch), tuple(sorted(chosen)))
+    scaled_loads(study, rule)
+    return rule
+
+
+def scaled_loads(study: Study, rule: LoadRule) -> np.ndarray:
+    """Which of the study's loads a load scale changes."""
+    buses = [load.bus for load in study.loads]
+    if rule.buses is None:
+        return np.ones(len(buses), bool)
+    if unknown := [bus for bus in rule.buses if bus not in study.network.row]:
+        raise InputError(f"{study.name} has no bus {some(unknown)} at which to scale the load")
+    if not set(buses) & set(rule.buses):
+        raise InputError(f"{study.name} has no load to scale at bus {some(rule.buses)}")
+    return np.isin(buses, rule.buses)
+
+
+def load_in_mw(study: Study, rule: LoadRule) -> tuple[float, float]:
+    """The load that a scale changes, and the rest: at other buses, or taken over by devices."""
+    drawn = [((load.generation or 0) - load.power).real for load in study.loads]
+    scaled = float(np.sum(drawn, where=scaled_loads(study, rule)))
+    base = study.network.base_mva
+    return base * scaled, base * (float(study.flow.load.real.sum()) - scaled)

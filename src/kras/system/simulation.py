@@ -1,219 +1,102 @@
-"""The nonlinear model in time. Limiters are not modelled: a unit runs on past its limits."""
+"""Integrates the time model from event to event, and stops where that has no more sense."""
 
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy import linalg
 from scipy.integrate import BDF
-from scipy.sparse.linalg import splu
 
 from kras import progress
-from kras.devices.kind import quick_jit
-from kras.errors import InputError, quoted, suggest
-from kras.system.equations import Points, equations_of
-from kras.system.loading import Loading, check_scale
-from kras.system.multistart import Equilibrium
-from kras.system.spectrum import spectrum_at, state_matrix
-from kras.system.study import Study, Subsystem
+from kras.devices.source import Source, SourceBehindImpedance
+from kras.errors import InputError, quoted
+from kras.system.events import Event, check_event
+from kras.system.spectrum import spectrum_at
+from kras.system.study import Study
+from kras.system.time_model import NoSolution, Snapshot, TimeModel, Watch
 
-
-@dataclass(frozen=True)
-class LoadStep:
-    """Every load goes to `scale` times its power-flow value. The balance machine's set-points follow."""
-
-    time: float
-    scale: float
-
-
-@dataclass(frozen=True)
-class Kick:
-    time: float
-    device: str
-    state: str
-    amount: float
-
-
-@dataclass(frozen=True)
-class Jump:
-    """Every state moves `fraction` of the way to an equilibrium."""
-
-    time: float
-    toward: Equilibrium
-    fraction: float = 0.9
-
-
-Event = LoadStep | Kick | Jump
+_MOST_SLIPS = 3  # of a whole turn against the rest of the island
+_MOST_STEPS_FOR_A_SECOND = 5000
 
 
 @dataclass(frozen=True)
 class Trajectory:
     """An event's time appears twice: before it, and after."""
 
-    time: np.ndarray
-    points: Points
-    filter_states: np.ndarray  # time, subsystem, pole, port entry
+    model: TimeModel
+    snapshots: list[Snapshot]
     stopped: str  # why it ended early, if it did
+    out_of_step: dict[str, float]  # when each of these devices had first slipped a whole turn
 
 
-class _NoSolution(RuntimeError):
-    """SuperLU reports a singular matrix with this class's parent."""
+class _Stop(Exception):
+    pass
 
 
-def integrate(
-    study: Study,
-    until: float,
-    events: Sequence[Event],
-    steps: int,
-    watched: Sequence[Subsystem],
-    poles: Sequence[float],
-) -> Trajectory:
-    """The port filters of the `watched` subsystems are integrated along."""
+def integrate(study: Study, until: float, events: Sequence[Event], steps: int, watch: Watch) -> Trajectory:
     if not 0 < until <= 1e6 or not 1 <= steps <= 1_000_000:
         raise InputError("a simulation must last between 0 and 1e6 s, with 1 to 1,000,000 output steps")
     for event in events:
-        _check(study, event, until)
-    spectrum_at(study, equations_of(study).nominal)  # refuses a singular network by name
-    model, rows, stopped = _Model(study, watched, poles), [], ""
-    state = np.append(model.point.values[0, : model.n], np.repeat(model.ports()[:, None], len(poles), axis=1))
-    grid, edges = np.linspace(0, until, steps + 1), sorted({0.0, until, *(event.time for event in events)})
+        check_event(study, event, until)
+    spectrum_at(study, study.equations.nominal)  # refuses a singular network by name
+    model = TimeModel(study, watch)
+    synchronism = _Synchronism(model)
+    rows: list[Snapshot] = []
+    stopped = ""
+    state = model.start()
+    grid = np.linspace(0, until, steps + 1)
     with progress.task("Simulating", steps) as advance, np.errstate(all="ignore"):
         try:
-            rows += [model.record(0.0, state)] if any(event.time == 0 for event in events) else []
-            for start, stop in itertools.pairwise(edges):
+            if any(event.time == 0 for event in events):
+                rows.append(model.snapshot(0.0, state))
+            for start, stop in itertools.pairwise(sorted({0.0, until, *(event.time for event in events)})):
                 for event in events:
                     state = model.apply(event, state) if event.time == start else state
-                rows.append(model.record(start, state))
+                rows.append(model.snapshot(start, state))
                 solver = BDF(model.rates, start, state, stop, rtol=1e-8, atol=1e-10, jac=model.jacobian)
+                before = state.copy()
+                taken = 0
                 for time in [*grid[(grid > start + 1e-9) & (grid < stop - 1e-9)], stop]:
                     while solver.t < time:
                         if solver.step():
-                            raise _NoSolution
-                    rows.append(model.record(time, state := solver.dense_output()(time)))
+                            raise NoSolution
+                        synchronism.look(solver.t, solver.y - before)
+                        if (taken := taken + 1) > _MOST_STEPS_FOR_A_SECOND * (1 + solver.t - start):
+                            raise _Stop(f"after {solver.t:.6g} s the states change too fast to follow")
+                    state = solver.dense_output()(time)
+                    rows.append(model.snapshot(time, state))
                     advance(1)
+        except _Stop as reason:
+            stopped = str(reason)
         except RuntimeError:
-            stopped = f"after {rows[-1][0]:.6g} s the network's equations have no solution"
-    times, points, filters = zip(*rows, strict=True)
-    return Trajectory(
-        np.array(times),
-        Points.joined(points),
-        np.reshape(filters, (len(rows), len(watched), len(poles), 4)),
-        stopped,
-    )
+            stopped = f"after {rows[-1].time:.6g} s the network's equations have no solution"
+    return Trajectory(model, rows, stopped, synchronism.out_of_step)
 
 
-def _check(study: Study, event: Event, until: float) -> None:
-    if not 0 <= event.time < until:
-        raise InputError(
-            f"an event at {event.time:g} s lies outside the simulation, which runs from 0 to {until:g} s"
-        )
-    if isinstance(event, LoadStep):
-        check_scale(event.scale)
-    elif not abs(event.amount if isinstance(event, Kick) else event.fraction) < 1e6:
-        raise InputError(f"the size of the event at {event.time:g} s is not a finite number")
-    elif isinstance(event, Kick):
-        states = [state.name for state in study.subsystem(event.device).device.states]
-        if event.state not in states:
-            raise InputError(
-                f"{quoted(event.device)} has no state {quoted(event.state)}; {suggest(event.state, states)}"
-            )
-    elif list(event.toward.points) != list(study.by_name):
-        raise InputError(f"the jump at {event.time:g} s aims at an equilibrium of another study")
+class _Synchronism:
+    """Watches each device's angle against the others of its island, or against a source there."""
 
+    def __init__(self, model: TimeModel) -> None:
+        self.out_of_step: dict[str, float] = {}
+        self._islands: dict[int, dict[str, int]] = {}
+        self._with_source = set()
+        for subsystem in model.acting.values():
+            island = model.study.network.island_of(subsystem.bus)
+            angles = [k for k, state in enumerate(subsystem.device.states) if "angle" in state.role]
+            if angles:
+                self._islands.setdefault(island, {})[subsystem.name] = model.equations.entries[subsystem][
+                    angles[0]
+                ]
+            elif isinstance(subsystem.device, Source | SourceBehindImpedance):
+                self._with_source.add(island)
 
-class _Model:
-    """The states alone as an ODE. The network's equations are solved within each evaluation."""
-
-    def __init__(self, study: Study, watched: Sequence[Subsystem], poles: Sequence[float]) -> None:
-        self.study, self.equations, self.poles = study, equations_of(study), np.array(poles)[:, None]
-        self.point, self.n = self.equations.nominal.repeated(1), self.equations.states
-        groups, self._network = self.equations.groups, self.equations.network_part.tocsr()
-
-        def outputs(values: Any, numbers: Any) -> Any:
-            return jnp.concatenate(
-                [jax.vmap(kind.outputs)(numbers[slots], values[at]).ravel() for kind, at, slots in groups]
-            )
-
-        self._outputs = quick_jit(outputs)
-        # Where each watched subsystem's u stands among the values, and its y among the outputs.
-        starts = np.cumsum([0, *(group.entries.size for group in groups)])
-        ends = {
-            tuple(slots): start + (k + 1) * at.shape[1]
-            for (_, at, every), start in zip(groups, starts, strict=False)
-            for k, slots in enumerate(every)
-        }
-        self._u = np.array([self.equations.entries[s][-2:] for s in watched], int).reshape(-1, 2)
-        of_nodes = starts[-1] + 2  # two zeros after the outputs
-        y_ends = np.array([ends.get(tuple(self.equations.slots[s]), of_nodes) for s in watched], int)
-        self._y = y_ends[:, None] - [2, 1]
-        self._refactorise()
-
-    def _refactorise(self) -> None:
-        self._factors = splu(self.equations.jacobian(self.point)[self.n :, self.n :])
-
-    def _evaluate(self) -> np.ndarray:
-        self._last = np.asarray(self._outputs(self.point.values[0], self.point.parameters[0]))
-        return self._network @ self.point.values[0] + self.equations.scatter @ self._last
-
-    def _settle(self, state: np.ndarray) -> np.ndarray:
-        """Solves the network for these states, and gives their rates."""
-        values, good, before = self.point.values[0], self.point.values[0].copy(), np.inf
-        values[: self.n] = state[: self.n]
-        for _ in range(40):
-            residual = self._evaluate()
-            step = self._factors.solve(residual[self.n :])
-            length = np.max(np.abs(step))
-            if length < 1e-13 or before / 2 < length < 1e-9:
-                return residual[: self.n]
-            if not length < 1e6:
-                break
-            if length > before / 20:
-                self._refactorise()
-                step = self._factors.solve(residual[self.n :])
-            values[self.n :] -= step
-            before = length
-        values[:] = good
-        raise _NoSolution
-
-    def ports(self) -> np.ndarray:
-        self._evaluate()
-        return np.hstack([self.point.values[0, self._u], np.append(self._last, [0.0, 0.0])[self._y]])
-
-    def rates(self, time: float, state: np.ndarray) -> np.ndarray:
-        try:
-            rates = self._settle(state)
-        except RuntimeError:
-            return np.full(len(state), np.nan)  # the solver then tries a shorter step
-        if not self.poles.size:
-            return rates
-        return np.append(
-            rates, self.poles * (self.ports()[:, None] - state[self.n :].reshape(-1, len(self.poles), 4))
-        )
-
-    def jacobian(self, time: float, state: np.ndarray) -> np.ndarray:
-        """The filters act on nothing, so leaving out what drives them costs the solver little."""
-        self._settle(state)
-        filters = np.broadcast_to(-self.poles, (len(self._u), len(self.poles), 4)).ravel()
-        return linalg.block_diag(state_matrix(self.equations, self.point), np.diag(filters))
-
-    def record(self, time: float, state: np.ndarray) -> tuple[float, Points, np.ndarray]:
-        self._settle(state)
-        return time, self.point.repeated(1), state[self.n :]
-
-    def apply(self, event: Event, state: np.ndarray) -> np.ndarray:
-        state = state.copy()
-        if isinstance(event, LoadStep):
-            target = Loading(self.study).at_scale(event.scale)
-            self.point.parameters[:] = (target or self.point).parameters
-            self.point.parameters[0, self.equations.load_slots] = event.scale
-        elif isinstance(event, Kick):
-            subsystem = self.study.subsystem(event.device)
-            names = [coordinate.name for coordinate in subsystem.device.states]
-            state[self.equations.entries[subsystem][names.index(event.state)]] += event.amount
-        else:
-            state[: self.n] += event.fraction * (event.toward.values - self.point.values[0])[: self.n]
-        return state
+    def look(self, time: float, change: np.ndarray) -> None:
+        for island, entries in self._islands.items():
+            angles = change[list(entries.values())]
+            reference = 0.0 if island in self._with_source else np.sort(angles)[(len(angles) - 1) // 2]
+            turns = np.abs(angles - reference) / (2 * np.pi)
+            for name in itertools.compress(entries, turns > 1):
+                self.out_of_step.setdefault(name, time)
+            if turns.max() > _MOST_SLIPS:
+                name = list(entries)[turns.argmax()]
+                raise _Stop(f"{quoted(name)} lost synchronism at {self.out_of_step[name]:.4g} s")

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from kras import limits
-from kras.errors import InputError, notify
+from kras.errors import InputError, counted
 from kras.files import PathLike, read_bytes
-from kras.grid.network import Branches, Buses, Generators, Network, energised, is_whole, select
+from kras.grid.network import NO_LIMIT, Branches, Buses, Generators, Network, energised, numbered, select
 from kras.grid.readers.matlab_statements import COLUMNS, Script
-from kras.tables import is_number
+from kras.tables import is_number, is_whole
 
 # Tables of equipment that kras has no model for. Leaving them out would change the grid.
 _EQUIPMENT = {
@@ -23,7 +23,7 @@ _EQUIPMENT = {
     **{"storage": "storage units", "switch": "switches", "bus3p": "three-phase buses"},
 }
 _UNEVEN_BRANCHES = ("branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym")  # from pandapower
-_WHOLE = ("BUS_I", "BUS_TYPE", "GEN_BUS", "F_BUS", "T_BUS")
+_WHOLE = ("BUS_I", "BUS_TYPE", "BUS_AREA", "GEN_BUS", "F_BUS", "T_BUS")
 RowPlace = Callable[[str, int], str]
 
 
@@ -79,14 +79,23 @@ def from_case(case: Mapping[str, Any], name: str, line_of: RowPlace = lambda tab
     if base.size != 1 or not is_number(base.item()) or base.item() < 1 / limits.MAGNITUDE:
         raise InputError(f"{name}: baseMVA must be one positive number")
     mva = base.item()
-    bus = tables.columns("bus", "idx_bus", "BUS_I BUS_TYPE PD QD GS BS VM VA")
-    gen = tables.columns("gen", "idx_gen", "GEN_BUS PG QG VG MBASE GEN_STATUS")
+    bus = tables.columns("bus", "idx_bus", "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA")
+    gen = tables.columns("gen", "idx_gen", "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS")
     branch = tables.columns("branch", "idx_brch", "F_BUS T_BUS BR_R BR_X BR_B TAP SHIFT BR_STATUS")
     _refuse_other_equipment(tables)
-
-    nothing, count = np.zeros(len(bus["VM"]), complex), len(gen["PG"])
-    shunt, load = (bus["GS"] + 1j * bus["BS"]) / mva, (bus["PD"] + 1j * bus["QD"]) / mva
-    buses = Buses(bus["BUS_I"], bus["BUS_TYPE"], bus["VM"], bus["VA"], shunt, load, nothing, nothing)
+    injection, notes = _dc_lines(tables, bus["BUS_I"])
+    if "ne_branch" in case:
+        notes.append("The candidate branches in 'ne_branch' are not part of the network.")
+    buses = Buses(
+        number=bus["BUS_I"],
+        type=bus["BUS_TYPE"],
+        vm=bus["VM"],
+        va=bus["VA"],
+        shunt=(bus["GS"] + 1j * bus["BS"]) / mva,
+        load=(bus["PD"] + 1j * bus["QD"]) / mva,
+        injection=injection / mva,
+        area=bus["BUS_AREA"],
+    )
     largest = tables.read("gen", 8)[:, 8:9].sum(axis=1)  # PMAX, which may be missing or infinite
     generators = Generators(
         bus=gen["GEN_BUS"],
@@ -94,16 +103,28 @@ def from_case(case: Mapping[str, Any], name: str, line_of: RowPlace = lambda tab
         vm=gen["VG"],
         rating=np.where(np.abs(largest) < limits.MAGNITUDE, largest, 0) / mva,
         mva=np.where(gen["MBASE"] > 0, gen["MBASE"], mva),
-        impedance=np.zeros(count, complex),
-        label=np.full(count, ""),
+        # MATPOWER's export to PSS/E counts those that are off too, and a dyr file goes by that.
+        label=np.array(numbered(gen["GEN_BUS"].tolist(), [""] * len(largest)), str),
+        q_max=np.clip(gen["QMAX"] / mva, -NO_LIMIT, NO_LIMIT),
+        q_min=np.clip(gen["QMIN"] / mva, -NO_LIMIT, NO_LIMIT),
     )
-    ratio, impedance = np.where(branch["TAP"] == 0, 1, branch["TAP"]), branch["BR_R"] + 1j * branch["BR_X"]
-    branches = Branches(branch["F_BUS"], branch["T_BUS"], impedance, branch["BR_B"], ratio, branch["SHIFT"])
-    if "branch_g" in case:
-        _add_branch_conductance(tables, buses, branches, branch["BR_STATUS"] != 0)
+    ratio = np.where(branch["TAP"] == 0, 1, branch["TAP"])
+    conductance = _branch_conductance(tables, len(ratio))
+    ends = list(map(frozenset, zip(branch["F_BUS"].tolist(), branch["T_BUS"].tolist(), strict=True)))
+    branches = Branches(
+        start=branch["F_BUS"],
+        end=branch["T_BUS"],
+        impedance=branch["BR_R"] + 1j * branch["BR_X"],
+        charging=branch["BR_B"],
+        ratio=ratio,
+        shift=branch["SHIFT"],
+        circuit=np.array(numbered(ends, [""] * len(ends)), str),
+        start_shunt=conductance / 2 / np.maximum(ratio**2, 1e-60),
+        end_shunt=conductance / 2,
+    )
     generators = select(generators, gen["GEN_STATUS"] > 0)
     branches = select(branches, branch["BR_STATUS"] != 0)
-    return energised(Network(name, mva, None, buses, generators, branches))
+    return energised(Network(name, mva, None, buses, generators, branches, notes=tuple(notes)))
 
 
 class _Tables:
@@ -134,6 +155,12 @@ class _Tables:
             values = table[:, number - 1]
             if column == "MBASE":  # pandapower leaves it undefined
                 values = np.nan_to_num(values, posinf=0, neginf=0)
+            if column in ("QMAX", "QMIN"):
+                values = np.nan_to_num(values, nan=np.inf if column == "QMAX" else -np.inf).clip(
+                    -NO_LIMIT, NO_LIMIT
+                )
+            if column == "BUS_AREA":  # it only groups the buses, so a bad one must not refuse the file
+                values = np.where(is_whole(values), values, 0)
             good = is_whole(values) if column in _WHOLE else np.abs(values) < limits.MAGNITUDE
             if not good.all():
                 row, wanted = int(np.argmin(good)), "whole" if column in _WHOLE else "finite"
@@ -144,16 +171,27 @@ class _Tables:
         return found
 
 
+def _dc_lines(tables: _Tables, buses: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """What the DC lines inject at each bus, in MW and Mvar, and a note if there are any."""
+    injection = np.zeros(len(buses), complex)
+    lines = tables.read("dcline", 4) if "dcline" in tables.case else np.empty((0, 4))
+    lines = np.pad(lines, ((0, 0), (0, max(0, 17 - lines.shape[1]))))
+    names = []
+    for row in np.flatnonzero(lines[:, 2] != 0):
+        start, end, _, sent, _, start_q, end_q = lines[row, :7]
+        fixed_loss, loss_factor = lines[row, 15:17]
+        received = sent - fixed_loss - loss_factor * sent
+        for bus, power in ((start, complex(-sent, start_q)), (end, complex(received, end_q))):
+            if bus not in buses:
+                place = f"{tables.name}{tables.line_of('dcline', row)}"
+                raise InputError(f"{place}: a DC line ends at bus {bus:g}, which does not exist")
+            injection[buses == bus] += power
+        names.append(f"{start:.0f}-{end:.0f}")
+    note = f"Held as fixed injections, from their schedules: {counted(names, 'DC line')}. Their controls are not modelled."
+    return injection, [note] if names else []
+
+
 def _refuse_other_equipment(tables: _Tables) -> None:
-    if "dcline" in tables.case:
-        lines = tables.read("dcline", 3)
-        for row in np.flatnonzero(lines[:, 2] != 0)[:1]:
-            raise InputError(
-                f"{tables.name}{tables.line_of('dcline', row)}: "
-                f"the DC line from bus {lines[row, 0]:.0f} to bus "
-                f"{lines[row, 1]:.0f} is in service, and kras has no model of DC lines. "
-                "Put loads in its place."
-            )
     for key, equipment in _EQUIPMENT.items():
         if key in tables.case and tables.read(key, 1).size:
             raise InputError(
@@ -162,19 +200,11 @@ def _refuse_other_equipment(tables: _Tables) -> None:
     for key in _UNEVEN_BRANCHES:
         if key in tables.case and tables.read(key, 1).any():
             raise InputError(f"{tables.name}: '{key}' makes branches asymmetric, which kras has no model for")
-    if "ne_branch" in tables.case:
-        notify(f"{tables.name}: the candidate branches in 'ne_branch' are not part of the network")
 
 
-def _add_branch_conductance(
-    tables: _Tables, buses: Buses, branches: Branches, in_service: np.ndarray
-) -> None:
+def _branch_conductance(tables: _Tables, count: int) -> np.ndarray:
     """pandapower exports iron losses and leakage in a vector of their own."""
-    conductance = tables.read("branch_g", 1).ravel()
-    if len(conductance) != len(in_service):
+    conductance = tables.read("branch_g", 1).ravel() if "branch_g" in tables.case else np.zeros(count)
+    if len(conductance) != count:
         raise InputError(f"{tables.name}: 'branch_g' must hold one value for each branch")
-    position = {number: k for k, number in enumerate(buses.number.tolist())}
-    for k in np.flatnonzero(in_service & (conductance != 0)):
-        for bus, share in ((branches.start[k], 0.5 / branches.ratio[k] ** 2), (branches.end[k], 0.5)):
-            if bus in position:
-                buses.shunt[position[bus]] += share * conductance[k]
+    return conductance + 0j

@@ -1,191 +1,256 @@
-"""PSS/E raw files, revisions 31 to 35. Taps and switched shunts stay as the file stores them."""
+"""Builds a network from the records of a PSS/E file. Taps and switched shunts stay as the file stores them."""
+
+import dataclasses
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from kras.errors import notify, some
-from kras.grid.network import ISOLATED_BUS, LOAD_BUS, Branches, Buses, Generators, Network, energised
+from kras.errors import counted
+from kras.grid.network import (
+    ISOLATED_BUS,
+    LOAD_BUS,
+    Branches,
+    Buses,
+    Columns,
+    Generators,
+    Network,
+    Origin,
+    energised,
+)
+from kras.grid.readers.psse_injections import with_injections
 from kras.grid.readers.psse_records import Record
-from kras.grid.readers.psse_sections import Sections, read_sections
-from kras.grid.readers.psse_transformers import Transformer
+from kras.grid.readers.psse_sections import RawFile
+from kras.grid.readers.psse_transformers import Transformer, correction
 
-# Equipment with no model here, and the field that is 0 when it is switched off.
-_REFUSED = {
-    "two-terminal DC line": 1,
-    "VSC DC line": 1,
-    "multi-terminal DC line": None,
-    "FACTS device": 3,
-    "GNE device": None,
-    "induction machine": 2,
+Row = dict[str, Any]
+_DEFAULT_FREQUENCY = 60.0
+# What a file may hold that kras does not model: the noun that is counted, and the note.
+_REMARKS = {
+    "taps": ("transformer", "Taps and phase shifts are held as stored, with no automatic control: {}."),
+    "shunts": ("switched shunt", "Held as stored, with no automatic control: {}."),
+    "embedded": ("load", "The distributed generation of {} is taken off the load, and has no dynamics."),
+    "unscalable": ("load", "The file marks {} as not scalable. A load scale changes them all the same."),
+    "base load": ("generator", "The base-load flag of {} is not modelled: their governors act."),
+    "on load bus": ("generator", "Taken as running at their stored power, though on a load bus: {}."),
+    "droop": (
+        "record",
+        "Voltage droop control, in {}, is not modelled: those generators hold their set-point.",
+    ),
+    "substation": (
+        "record",
+        "The substations' nodes and breakers, from {} on, are not read: each bus is whole.",
+    ),
 }
-# Sections that change nothing. A longer record there means that the sections have slipped.
-_MOST_FIELDS = {"area": 6, "zone": 3, "inter-area transfer": 5, "owner": 3}
 
 
-def from_raw(text: str, name: str) -> Network:
-    header, revision, sections = read_sections(text, name)
-    case = _Case(header.positive(1, "SBASE", 100.0), revision)
-    readers = {
+def build_network(raw: RawFile) -> Network:
+    case = _Case(raw)
+    readers: dict[str, Callable[..., None]] = {
         "bus": case.add_bus,
         "load": case.add_load,
         "fixed shunt": case.add_fixed_shunt,
         "generator": case.add_generator,
         "branch": case.add_line,
         "switching device": case.add_switch,
+        "transformer adjustment": case.add_adjustment,
         "transformer": case.add_transformer,
         "switched shunt": case.add_switched_shunt,
     }
     for section, read in readers.items():
-        for record in sections[section]:
-            read(*record)  # type: ignore[operator]
-    _refuse_other_equipment(sections)
-    if case.remote:
-        notify(
-            f"{name}: the generators at bus {some(case.remote)} regulate other buses; "
-            "they hold their own stored voltage"
+        for record in raw.sections[section]:
+            read(*record)
+    for section, remark in (("voltage droop control", "droop"), ("substation", "substation")):
+        case.remarks[remark] = [first.place.rpartition(", ")[2] for first, *_ in raw.sections[section]]
+    notes = [
+        _REMARKS[key][1].format(counted(items, _REMARKS[key][0], 3))
+        for key, items in case.remarks.items()
+        if items
+    ]
+    frequency = raw.header.number("BASFRQ", 0.0)
+    if frequency <= 0:
+        frequency = _DEFAULT_FREQUENCY
+        notes.append(
+            f"The file states no frequency, so it is {frequency:g} Hz unless the study gives another."
         )
-    if case.stepped_up:
-        notify(
-            f"{name}: the generators at bus {some(case.stepped_up)} have step-up data (RT, XT), "
-            "which is not used"
-        )
-    frequency = header.number(5, "BASFRQ", 0.0)
-    return energised(case.network(name, frequency if frequency > 0 else None))
+    network = Network(
+        raw.name,
+        case.mva,
+        frequency,
+        _columns(Buses, list(case.buses.values())),
+        _columns(Generators, case.generators),
+        _columns(Branches, case.branches),
+        Origin.PSSE,
+        (*raw.notes, *notes),
+    )
+    return with_injections(energised(network), raw)
 
 
-def _refuse_other_equipment(sections: Sections) -> None:
-    for section, most in _MOST_FIELDS.items():
-        for first, *_ in sections[section]:
-            if any(first.fields[most:]):
-                first.fail(
-                    f"this is too long for a record of {section} data; is a section's closing 0 missing?"
-                )
-    for section, status in _REFUSED.items():
-        for first, *_ in sections[section]:
-            if status is None or first.number(status, "status", 1.0):
-                first.fail(f"kras has no model of a {section}. Switch it off, or put loads in its place.")
+def _columns(kind: type[Columns], rows: list[Row]) -> Columns:
+    """A column that no row has takes its default."""
+    fields = dataclasses.fields(kind)
+    given = [field for field in fields if "default" not in field.metadata or (rows and field.name in rows[0])]
+    return kind(**{field.name: np.array([row[field.name] for row in rows]) for field in given})
 
 
 class _Case:
-    def __init__(self, mva: float, revision: int) -> None:
-        self.mva, self.revision = mva, revision
-        self.buses: dict[int, dict] = {}
-        self.generators: list[tuple] = []
-        self.branches: list[tuple] = []
-        self.remote: list[int] = []
-        self.stepped_up: list[int] = []
+    def __init__(self, raw: RawFile) -> None:
+        self.mva = raw.header.positive("SBASE", 100.0)
+        self.buses: dict[int, Row] = {}
+        self.generators: list[Row] = []
+        self.branches: list[Row] = []
+        self.remarks: dict[str, list[str]] = defaultdict(list)
+        self._corrections = raw.corrections
         self._last_star = 0
 
-    def bus(self, record: Record, index: int) -> dict:
-        number = abs(record.whole(index, "bus number"))  # a minus marks the metered end
+    def bus(self, record: Record, field: str = "IBUS") -> Row:
+        number = abs(record.whole(field))  # a minus marks the metered end
         if number not in self.buses:
             record.fail(f"bus {number} does not exist")
         return self.buses[number]
 
     def add_bus(self, record: Record) -> None:
-        number = record.whole(0, "I")
+        number = record.whole("IBUS")
         if number in self.buses:
             record.fail(f"bus {number} is listed twice; is a section's closing 0 missing?")
-        kind = record.whole(3, "IDE", LOAD_BUS, range(1, 5))
-        self._new_bus(
-            number,
-            kind,
-            record.number(2, "BASKV", 0.0),
-            record.number(7, "VM", 1.0),
-            record.number(8, "VA", 0.0),
+        bus = self._new_bus(
+            number, record.number("VM", 1.0), record.number("VA", 0.0), record.whole("AREA", 1)
         )
+        bus["type"] = abs(
+            record.whole("IDE", LOAD_BUS, range(-2, 5))
+        )  # -2 marks a plant at its reactive limit
+        bus["kv"] = record.number("BASKV", 0.0)
+        bus["load"] = record.pair("PL", "QL") / self.mva
+        bus["shunt"] = record.pair("GL", "BL") / self.mva
 
-    def _new_bus(self, number: int, kind: int, kv: float, vm: float, va: float) -> dict:
+    def _new_bus(self, number: int, vm: float, va: float, area: int) -> Row:
         powers = dict.fromkeys(("shunt", "load", "load_current", "load_impedance"), 0j)
-        self.buses[number] = {"number": number, "type": kind, "kv": kv, "vm": vm, "va": va, **powers}
+        self.buses[number] = {"number": number, "type": LOAD_BUS, "vm": vm, "va": va, "area": area, **powers}
         return self.buses[number]
 
+    def _remark(self, key: str, bus: Row) -> None:
+        if bus["type"] != ISOLATED_BUS:
+            self.remarks[key].append(f"bus {bus['number']}")
+
     def add_load(self, record: Record) -> None:
-        bus = self.bus(record, 0)
-        record.number(5, "PL")  # a fixed shunt that slipped in here has no such field
-        if record.in_service(2):
-            embedded = (
-                record.pair(14, "DGENP", "DGENQ")
-                if self.revision >= 34 and record.number(16, "DGENF", 0)
-                else 0
-            )
-            bus["load"] += (record.pair(5, "PL", "QL") - embedded) / self.mva
-            bus["load_current"] += record.pair(7, "IP", "IQ") / self.mva
-            bus["load_impedance"] += record.pair(9, "YP", "YQ").conjugate() / self.mva  # YQ < 0 is inductive
+        bus = self.bus(record)
+        record.number("PL")  # a fixed shunt that slipped in here has no such field
+        if not record.in_service:
+            return
+        embedded = record.pair("DGENP", "DGENQ") if record.number("DGENM", 0) else 0
+        bus["load"] += (record.pair("PL", "QL") - embedded) / self.mva
+        bus["load_current"] += record.pair("IP", "IQ") / self.mva
+        bus["load_impedance"] += record.pair("YP", "YQ").conjugate() / self.mva  # YQ < 0 is inductive
+        if embedded:
+            self._remark("embedded", bus)
+        if not record.number("SCALE", 1):
+            self._remark("unscalable", bus)
 
     def add_fixed_shunt(self, record: Record) -> None:
-        if any(record.fields[7:]):
-            record.fail("this is too long for a fixed shunt; is a section's closing 0 missing?")
-        self.bus(record, 0)["shunt"] += record.in_service(2) * record.pair(3, "GL", "BL") / self.mva
+        self.bus(record)["shunt"] += record.in_service * record.pair("GL", "BL") / self.mva
 
     def add_switched_shunt(self, record: Record) -> None:
-        status, initial = {31: (None, 7), 35: (4, 11)}.get(self.revision, (3, 9))
-        if status is None or record.in_service(status):
-            self.bus(record, 0)["shunt"] += 1j * record.number(initial, "BINIT", 0.0) / self.mva
+        if record.in_service:
+            self.bus(record)["shunt"] += 1j * record.number("BINIT", 0.0) / self.mva
+            if record.whole("MODSW", 1):
+                self._remark("shunts", self.bus(record))
 
     def add_generator(self, record: Record) -> None:
-        bus, at = self.bus(record, 0), 9 if self.revision >= 35 else 8  # of MBASE
-        power, setpoint = record.pair(2, "PG", "QG") / self.mva, record.number(6, "VS", 1.0)
-        if not record.in_service(at + 6):
+        bus = self.bus(record)
+        power = record.pair("PG", "QG")
+        setpoint = record.number("VS", 1.0)
+        if not record.in_service:
             return
-        if record.whole(7, "IREG", 0) not in (0, bus["number"]):
-            self.remote.append(bus["number"])
-            setpoint = bus["vm"]
-        if record.pair(at + 3, "RT", "XT"):
-            self.stepped_up.append(bus["number"])
-        impedance = complex(record.number(at + 1, "ZR", 0.0), record.number(at + 2, "ZX", 1.0))
-        rating = record.number(at + 8, "PT", 0.0) / self.mva
-        base = record.number(at, "MBASE", 0.0) or self.mva
-        self.generators.append((bus["number"], power, setpoint, rating, base, impedance, record.text(1, "1")))
+        lowest, highest = _reactive_limits(record, power.real)
+        step_up = record.pair("RT", "XT")
+        self.generators.append(
+            {
+                "bus": bus["number"],
+                "power": power / self.mva,
+                "vm": setpoint,
+                "rating": record.number("PT", 0.0) / self.mva,
+                "mva": record.positive("MBASE") if record.number("MBASE", 0.0) else self.mva,
+                "impedance": complex(record.number("ZR", 0.0), record.number("ZX", 1.0)),
+                "label": record.text("MACHID", "1"),
+                "q_max": highest / self.mva,
+                "q_min": lowest / self.mva,
+                "regulated": record.whole("IREG", 0),
+                "reactive_share": record.number("RMPCT", 100.0),
+                "step_up": step_up,
+                "step_up_ratio": record.positive("GTAP", 1.0) if step_up else 1.0,
+            }
+        )
+        if record.whole("BASLOD", 0):
+            self._remark("base load", bus)
+        if bus["type"] == LOAD_BUS:
+            self._remark("on load bus", bus)
 
     def add_line(self, record: Record) -> None:
-        ends, at = (self.bus(record, 0), self.bus(record, 1)), 19 if self.revision >= 34 else 9  # of GI
-        impedance = complex(record.number(3, "R", 0.0), record.number(4, "X"))
-        if record.in_service(at + 4) and all(end["type"] != ISOLATED_BUS for end in ends):
-            ends[0]["shunt"] += record.pair(at, "GI", "BI")
-            ends[1]["shunt"] += record.pair(at + 2, "GJ", "BJ")
-            self._join(*ends, impedance, charging=record.number(5, "B", 0.0))
+        start, end = self.bus(record), self.bus(record, "JBUS")
+        impedance = complex(record.number("RPU", 0.0), record.number("XPU"))
+        if record.in_service:
+            self._join(start, end, record, impedance).update(
+                charging=record.number("BPU", 0.0),
+                ratio=record.number("RATIO", 0.0) or 1.0,
+                shift=record.number("ANGLE", 0.0),
+                start_shunt=record.pair("GI", "BI"),
+                end_shunt=record.pair("GJ", "BJ"),
+            )
 
     def add_switch(self, record: Record) -> None:
-        if record.whole(16, "STAT", 1, range(3)):  # 2 is stuck closed
-            self._join(self.bus(record, 0), self.bus(record, 1), 1j * record.number(3, "X", 1e-4))
+        if record.whole("STAT", 1, range(3)):  # 2 is stuck closed
+            self._join(self.bus(record), self.bus(record, "JBUS"), record, 1j * record.number("XPU", 1e-4))
+
+    def add_adjustment(self, record: Record) -> None:
+        """The oldest form has a transformer's control and its correction table in a record of their own."""
+        key = self.bus(record)["number"], self.bus(record, "JBUS")["number"], record.text("CKT", "1")
+        for branch in self.branches:
+            if (branch["start"], branch["end"], branch["circuit"]) == key:
+                self.remarks["taps"].append(f"{key[0]}-{key[1]}")
+                if record.whole("TAB", 0):
+                    branch["impedance"] *= correction(
+                        record, self._corrections, branch["ratio"], branch["shift"]
+                    )
 
     def add_transformer(self, first: Record, impedances: Record, *windings: Record) -> None:
-        ends = [self.bus(first, k) for k in range(len(windings))]
-        status = first.whole(11, "STAT", 1, range(5 if len(windings) == 3 else 2))
+        ends = [self.bus(first, field) for field in ("IBUS", "JBUS", "KBUS")[: len(windings)]]
+        status = first.whole("STAT", 1, range(5 if len(windings) == 3 else 2))
         live = [k for k, end in enumerate(ends) if end["type"] != ISOLATED_BUS and status != (4, 2, 3)[k]]
         if not status or len(live) < 2:
             return
-        unit = Transformer(first, impedances, windings, [end["kv"] for end in ends], self.mva, self.revision)
-        if 0 in live:
-            ends[0]["shunt"] += unit.magnetising()
+        if any(winding.whole("COD", 0) > 0 for winding in windings):
+            self.remarks["taps"].append("-".join(str(end["number"]) for end in ends))
+        unit = Transformer(
+            [first, impedances, *windings], [end["kv"] for end in ends], self.mva, self._corrections
+        )
         if len(windings) == 2:
             near, far = unit.ratio(0), unit.ratio(1)
-            self._join(ends[0], ends[1], unit.impedance(0) * far**2, ratio=near / far, shift=unit.shift(0))
+            branch = self._join(ends[0], ends[1], first, unit.series_impedance() * far**2)
+            branch.update(ratio=near / far, shift=unit.shift(0), start_shunt=unit.magnetising())
             return
         self._last_star = (self._last_star or 10 ** len(str(max(self.buses)))) + 1
-        stored = impedances.number(9, "VMSTAR", 1.0), impedances.number(10, "ANSTAR", 0.0)
-        star = self._new_bus(self._last_star, LOAD_BUS, 0.0, *stored)
+        stored = impedances.number("VMSTAR", 1.0), impedances.number("ANSTAR", 0.0)
+        star = self._new_bus(self._last_star, *stored, ends[0]["area"])
         for k in live:
-            self._join(ends[k], star, unit.star_leg(k), ratio=unit.ratio(k), shift=unit.shift(k))
+            leg = self._join(ends[k], star, first, unit.star_leg(k))
+            leg.update(ratio=unit.ratio(k), shift=unit.shift(k), start_shunt=0j if k else unit.magnetising())
 
-    def _join(
-        self,
-        start: dict,
-        end: dict,
-        impedance: complex,
-        charging: float = 0,
-        ratio: float = 1,
-        shift: float = 0,
-    ) -> None:
-        self.branches.append((start["number"], end["number"], impedance, charging, ratio, shift))
-
-    def network(self, name: str, frequency: float | None) -> Network:
-        rows = [[value for key, value in bus.items() if key != "kv"] for bus in self.buses.values()]
-        buses = Buses(*_columns(rows, int, int, float, float, complex, complex, complex, complex))
-        generators = Generators(*_columns(self.generators, int, complex, float, float, float, complex, str))
-        branches = Branches(*_columns(self.branches, int, int, complex, float, float, float))
-        return Network(name, self.mva, frequency, buses, generators, branches)
+    def _join(self, start: Row, end: Row, record: Record, impedance: complex) -> Row:
+        ends = {"start": start["number"], "end": end["number"], "circuit": record.text("CKT", "1")}
+        plain = {"charging": 0.0, "ratio": 1.0, "shift": 0.0, "start_shunt": 0j, "end_shunt": 0j}
+        self.branches.append({**ends, "impedance": complex(impedance), **plain})
+        return self.branches[-1]
 
 
-def _columns(rows: list, *types: type) -> list[np.ndarray]:
-    return [np.array([row[k] for row in rows], kind) for k, kind in enumerate(types)]
+def _reactive_limits(record: Record, active: float) -> tuple[float, float]:
+    """In Mvar. With WMOD 2 they follow from a power factor, and with 3 that factor is fixed."""
+    mode = record.whole("WMOD", 0, range(5))
+    if mode not in (2, 3):
+        return record.number("QB", -9999.0), record.number("QT", 9999.0)
+    factor = record.number("WPF", 1.0)
+    if not 1e-6 < abs(factor) <= 1:
+        record.fail(f"WPF must be a power factor between -1 and 1, not {factor:g}")
+    reactive = active * math.tan(math.acos(abs(factor))) * math.copysign(1, factor)
+    return (reactive, reactive) if mode == 3 else (-abs(reactive), abs(reactive))

@@ -1,13 +1,15 @@
 """The lines of PSS/E files: fields between commas or spaces, with a comment after a slash."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NoReturn
 
 from kras import limits
 from kras.errors import InputError, quoted
 
-_FIELD = re.compile(r"""\s*+(?:'([^']*+)'|"([^"]*+)"|([^\s,/]++))?\s*+,?""")
+# An apostrophe before a letter belongs to the name, as in 'KING'S MILL'.
+_FIELD = re.compile(r"""\s*+(?:'((?:[^']|'(?=[^\W\d][^',]*+'))*+)'|"([^"]*+)"|([^\s,/]++))?\s*+,?""")
 
 
 def split_fields(line: str) -> tuple[list[str], bool]:
@@ -22,44 +24,57 @@ def split_fields(line: str) -> tuple[list[str], bool]:
 
 @dataclass(frozen=True)
 class Record:
-    file: str
-    line: int
+    """`layout` says which field has which name. A name that it lacks reads as an empty field."""
+
+    place: str
     subject: str
     fields: list[str]
+    layout: Mapping[str, int]
 
     def fail(self, cause: str) -> NoReturn:
-        raise InputError(f"{self.file}, line {self.line} ({self.subject}): {cause}")
+        raise InputError(f"{self.place} ({self.subject}): {cause}")
 
-    def text(self, index: int, default: str = "") -> str:
+    def text(self, name: str, default: str = "") -> str:
+        index = self.layout.get(name, len(self.fields))
         return (self.fields[index] if index < len(self.fields) else "") or default
 
-    def number(self, index: int, name: str, default: float | None = None) -> float:
-        text = self.text(index)
+    def number(self, name: str, default: float | None = None) -> float:
+        text = self.text(name)
         if not text:
-            return self.fail(f"field {index + 1} ({name}) is missing") if default is None else default
+            return self._refuse(name, "is missing") if default is None else default
         value = as_number(text)
         if value is None:
-            self.fail(f"field {index + 1} ({name}) must be a finite number, not {quoted(text)}")
+            self._refuse(name, f"must be a finite number, not {quoted(text)}")
         return value
 
-    def whole(self, index: int, name: str, default: int | None = None, among: range | None = None) -> int:
-        value = self.number(index, name, default)
+    def whole(self, name: str, default: int | None = None, among: range | None = None) -> int:
+        value = self.number(name, default)
         if value != int(value) or abs(value) > 2**53 or (among and int(value) not in among):
             wanted = f"one of {', '.join(map(str, among))}" if among else "a whole number"
-            self.fail(f"field {index + 1} ({name}) must be {wanted}, not {value:g}")
+            self._refuse(name, f"must be {wanted}, not {value:g}")
         return int(value)
 
-    def positive(self, index: int, name: str, default: float | None = None) -> float:
-        value = self.number(index, name, default)
+    def positive(self, name: str, default: float | None = None) -> float:
+        value = self.number(name, default)
         if value < 1 / limits.MAGNITUDE:
-            self.fail(f"field {index + 1} ({name}) must be positive, not {value:g}")
+            self._refuse(name, f"must be positive, not {value:g}")
         return value
 
-    def pair(self, index: int, real: str, imaginary: str) -> complex:
-        return complex(self.number(index, real, 0.0), self.number(index + 1, imaginary, 0.0))
+    def pair(self, real: str, imaginary: str) -> complex:
+        return complex(self.number(real, 0.0), self.number(imaginary, 0.0))
 
-    def in_service(self, index: int) -> bool:
-        return bool(self.whole(index, "status", 1, range(2)))
+    @property
+    def in_service(self) -> bool:
+        return bool(self.whole("STAT", 1, range(2)))
+
+    def _refuse(self, name: str, cause: str) -> NoReturn:
+        self.fail(
+            f"field {self.layout[name] + 1} ({name}) {cause}" if name in self.layout else f"{name} {cause}"
+        )
+
+
+def layout_of(names: str) -> dict[str, int]:
+    return {name: k for k, name in enumerate(names.split())}
 
 
 def as_number(text: str) -> float | None:

@@ -1,0 +1,1 @@
+"""Public functions that join several layers. Each module loads only what its functions need."""

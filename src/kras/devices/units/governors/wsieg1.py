@@ -1,0 +1,58 @@
+"""WSIEG1, WECC's form of IEEEG1, with a dead band, backlash and a valve curve."""
+
+import itertools
+import math
+
+from kras.devices.units.arithmetic import Pair, Signal, clip
+from kras.devices.units.diagram import Diagram
+from kras.devices.units.governors.ieeeg1 import IEEEG1
+from kras.devices.units.parts import Signals, choice, number, unused
+
+
+class WSIEG1(IEEEG1):
+    model = "WSIEG1"
+    compared_with = ""
+
+    db1: float = number("dead band of the speed, Hz", "not negative")
+    err: float = unused("hysteresis at the edge of the dead band")
+    db2: float = number("backlash of the valve, MW", "not negative")
+    GV1: float = number("opening at point 1 of the valve curve")
+    PGV1: float = number("power there")
+    GV2: float = number("opening at point 2 of the valve curve")
+    PGV2: float = number("power there")
+    GV3: float = number("opening at point 3 of the valve curve")
+    PGV3: float = number("power there")
+    GV4: float = number("opening at point 4 of the valve curve")
+    PGV4: float = number("power there")
+    GV5: float = number("opening at point 5 of the valve curve")
+    PGV5: float = number("power there")
+    IBLOCK: float = choice(
+        "a limit of 0 moves to the initial power: 1 the lower, 2 the upper, 3 both", (0, 1, 2, 3)
+    )
+
+    def torque(self, blocks: Diagram, signals: Signals) -> Signal:
+        band = self.db1 * (2 * math.pi) / signals.nominal_speed
+        valve = self.valve(blocks, signals, blocks.dead_band(signals.speed_deviation, -band, band))
+        at_its_floor = ((self.IBLOCK == 1) | (self.IBLOCK == 3)) & (self.PMIN == 0)
+        if blocks.holds((self.db2 != 0) | at_its_floor):
+            blocks.remark("Backlash or IBLOCK holds the governor's valve in a small disturbance")
+            valve = blocks.limit(valve, None, None, stuck=True)
+        return self.turbine(blocks, self._steam(blocks, valve))
+
+    def _steam(self, blocks: Diagram, valve: Signal) -> Signal:
+        """Straight lines between the points that rise. Outside them, and with none, the slope is 1."""
+        given = [
+            (self.GV1, self.PGV1),
+            (self.GV2, self.PGV2),
+            (self.GV3, self.PGV3),
+            (self.GV4, self.PGV4),
+            (self.GV5, self.PGV5),
+        ]
+        points: list[Pair] = [(0.0, 0.0)]
+        for opening, power in given:
+            if blocks.holds(opening > points[-1][0]):
+                points.append((opening, power))
+        steam = valve
+        for (start, low), (end, high) in itertools.pairwise(points):
+            steam = steam + ((high - low) / (end - start) - 1) * (clip(valve, start, end) - start)
+        return steam

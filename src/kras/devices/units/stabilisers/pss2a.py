@@ -1,0 +1,62 @@
+"""PSS2A, the IEEE stabiliser that forms the integral of accelerating power from two inputs."""
+
+import itertools
+
+from kras.devices.units.arithmetic import Signal
+from kras.devices.units.diagram import Diagram
+from kras.devices.units.exciters.common import STANDARD
+from kras.devices.units.parts import Signals, Stabiliser, choice, elsewhere, number, seconds
+from kras.devices.units.stabilisers.common import INPUTS, measured, washout_or_lag
+
+
+class PSS2A(Stabiliser):
+    model = "PSS2A"
+    source = STANDARD
+
+    ICS1: float = choice(INPUTS, range(7))
+    REMBUS1: float = elsewhere("a bus to measure at")
+    ICS2: float = choice(INPUTS, range(7))
+    REMBUS2: float = elsewhere("a bus to measure at")
+    M: float = choice("lags in each ramp-tracking filter", range(9))
+    N: float = choice("ramp-tracking filters", range(9))
+    Tw1: float = seconds("first washout of input 1")
+    Tw2: float = seconds("second washout of input 1")
+    T6: float = seconds("lag of input 1")
+    Tw3: float = seconds("first washout of input 2")
+    Tw4: float = seconds("second washout of input 2")
+    T7: float = seconds("lag of input 2")
+    Ks2: float = number("gain of input 2")
+    Ks3: float = number("its gain into the ramp-tracking filter")
+    T8: float = seconds("lead of that filter")
+    T9: float = seconds("its lag")
+    Ks1: float = number("gain")
+    T1: float = seconds("lead 1")
+    T2: float = seconds("lag 1")
+    T3: float = seconds("lead 2")
+    T4: float = seconds("lag 2")
+    VSTMAX: float = number("upper limit of the output")
+    VSTMIN: float = number("lower limit of the output")
+
+    def output(self, blocks: Diagram, signals: Signals) -> Signal:
+        first = self._washed(
+            blocks, measured(blocks, signals, self.ICS1, "pss_rate1"), {1: self.Tw1, 2: self.Tw2}
+        )
+        second = self._washed(
+            blocks, measured(blocks, signals, self.ICS2, "pss_rate2"), {3: self.Tw3, 4: self.Tw4}
+        )
+        first = blocks.lag("pss_input1", first, self.T6)
+        second = blocks.lag("pss_input2", self.Ks2 * second, self.T7)
+        tracked = first + self.Ks3 * second
+        filters, lags = (sum(blocks.holds(count > k) for k in range(8)) for count in (self.N, self.M))
+        for stage, k in itertools.product(range(filters), range(lags)):
+            tracked = blocks.lead_lag(
+                f"pss_ramp{stage * lags + k + 1}", tracked, lead=0.0 if k else self.T8, lag=self.T9
+            )
+        signal = blocks.lead_lag("pss_lead1", self.Ks1 * (tracked - second), lead=self.T1, lag=self.T2)
+        signal = blocks.lead_lag("pss_lead2", signal, lead=self.T3, lag=self.T4)
+        return blocks.limit(signal, self.VSTMIN, self.VSTMAX)
+
+    def _washed(self, blocks: Diagram, signal: Signal, washouts: dict[int, Signal]) -> Signal:
+        for count, time in washouts.items():
+            signal = washout_or_lag(blocks, f"pss_washout{count}", signal, time, time)
+        return signal

@@ -1,0 +1,109 @@
+"""A generating unit: a synchronous machine, with an exciter, a governor and a stabiliser if it has them."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from kras.devices.base import Base, Coordinate, Device
+from kras.devices.units.arithmetic import Pair, Signal, turned
+from kras.devices.units.diagram import Diagram
+from kras.devices.units.drawn import DrawnDevice
+from kras.devices.units.parts import UNIT_PARTS, Signals
+from kras.tables import Table
+
+
+class GeneratingUnit(DrawnDevice):
+    model = "unit"
+    part_kinds = UNIT_PARTS
+
+    KI: float  # integral frequency control, p.u. torque per rad
+    holds_angle: bool = eqx.field(static=True)
+
+    @classmethod
+    def from_table(cls, table: Table, base: Base) -> Device:
+        fields = cls.common_fields(table, base, also=["KI"])
+        parts = fields["parts"]
+        if "exciter" in parts and not hasattr(parts["machine"], "Td0"):
+            table.fail(
+                "exciter", f"a {parts['machine'].model} machine has no field winding for an exciter to act on"
+            )
+        if "stabiliser" in parts and "exciter" not in parts:
+            table.fail("stabiliser", "a stabiliser acts through an exciter, and this unit has none")
+        gain = table.number("KI", 0.0, "not negative")
+        return cls(**fields, KI=gain, holds_angle=gain > 0)
+
+    @property
+    def inertia(self) -> float:
+        return 2 * self.parts["machine"].H * self.size / self.nominal_speed
+
+    def angle_guess(self, name: str, voltage: Any, current: Any) -> Any:
+        if name != "delta":
+            return np.angle(voltage)
+        machine = self.parts["machine"]
+        impedance = complex(machine.ra, getattr(machine, "xq", machine.xd1))
+        return np.angle(voltage + (impedance + complex(*(self.step_up or (0, 0))[:2])) * current)
+
+    def draw(self, blocks: Diagram, voltage: Pair, near: tuple[complex, complex]) -> Pair:
+        machine = self.parts["machine"]
+        guess = 0.0 if near == (1, 0) else self.angle_guess("delta", *near)
+        delta = blocks.state(
+            Coordinate("delta", "rad", "angle" if self.holds_angle else "periodic angle"), guess
+        )
+        omega = blocks.state(Coordinate("omega", "rad/s", "speed"), 0.0)
+        slip = omega.value / self.nominal_speed
+        bus = turned(-delta.value, voltage)  # (q, -d), as all phasors on the rotor here
+        found: dict[str, Any] = {}
+
+        def stator(ed: Signal, eq: Signal, reactance: Signal) -> Pair:
+            """A voltage behind an impedance, at nominal speed."""
+            resistance = machine.ra
+            if self.step_up:
+                resistance, reactance = resistance + self.step_up[0], reactance + self.step_up[1]
+            across_q, across_d = eq - bus[0], ed + bus[1]
+            square = resistance**2 + reactance**2
+            id = (resistance * across_d + reactance * across_q) / square
+            iq = (resistance * across_q - reactance * across_d) / square
+            terminal = bus
+            if self.step_up:
+                r, x, _ = self.step_up
+                terminal = bus[0] + r * iq + x * id, bus[1] + x * iq - r * id
+            power = (near[0] * near[1].conjugate()).real
+            signals = Signals(terminal, (iq, -id), self.nominal_speed, self.mva, power, slip)
+            signals.frame_angle = delta.value
+            signals.angle_at_rest = float(np.angle(near[0]))
+            with blocks.part("governor" if "governor" in self.parts else ""):
+                signals.mechanical_power = self._torque(blocks, signals, delta.value)
+            net_torque = signals.mechanical_power - (ed * id + eq * iq) - machine.D * slip
+            omega.integrate(self.nominal_speed / (2 * machine.H) * net_torque)
+            found["signals"] = signals
+            return id, iq
+
+        def field_voltage(field_current: Signal) -> Signal:
+            found["signals"].field_current = field_current
+            return self._field_voltage(blocks, found["signals"])
+
+        delta.integrate(omega.value)
+        with blocks.part("machine"):
+            machine.draw(blocks, stator, field_voltage)
+        return turned(delta.value, found["signals"].current)
+
+    def _torque(self, blocks: Diagram, signals: Signals, angle: Signal) -> Signal:
+        governor = self.parts.get("governor")
+        torque = (
+            governor.torque(blocks, signals) if governor else blocks.setpoint("Pm", signals.power_at_rest)
+        )
+        if self.holds_angle:
+            shift = angle - blocks.setpoint("delta0", angle)
+            blocks.zero_at_rest(shift)
+            torque = torque - self.KI * shift
+        return torque
+
+    def _field_voltage(self, blocks: Diagram, signals: Signals) -> Signal:
+        if "exciter" not in self.parts:
+            return blocks.setpoint("Efd", 2.0)
+        if "stabiliser" in self.parts:
+            with blocks.part("stabiliser"):
+                signals.stabiliser = self.parts["stabiliser"].output(blocks, signals)
+        with blocks.part("exciter"):
+            return self.parts["exciter"].field_voltage(blocks, signals)

@@ -1,0 +1,1 @@
+"""Study, dynamic data, conditions and certificate files."""

@@ -1,0 +1,194 @@
+"""Makes a study for a network, with typical devices or with those of a dyr file."""
+
+import os
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kras.devices.base import AtLimit
+from kras.devices.units.parts import PLANT_PARTS, UNIT_PARTS
+from kras.errors import InputError, counted, quoted, suggest
+from kras.files import PathLike, check_writable, write_text
+from kras.formats import typical
+from kras.formats.dyr import Parts, read_dyr
+from kras.formats.study_writer import as_toml
+from kras.grid.flow import solve_flow
+from kras.grid.network import Network, Origin
+from kras.grid.operating_point import QLimits, at_operating_point, parse_q_limits
+from kras.grid.readers import read_network
+from kras.system.placement import build_study
+from kras.system.study import Study
+from kras.tables import Table
+from kras.text_encoding import reading_as
+
+Entries = dict[str, Any]
+_INTEGRAL_GAIN = 0.05  # p.u. torque per rad: weak beside the synchronising torque
+_DEFAULT_FREQUENCY = 60.0
+
+
+def init_study(
+    network: PathLike,
+    output: PathLike,
+    *,
+    mix: str = "mixed",
+    dyr: PathLike | None = None,
+    infinite_bus: int | None = None,
+    integral_control: int | None = None,
+    skip_unknown: bool = False,
+    frequency: float | None = None,
+    q_limits: QLimits = None,
+    local_signals: bool = False,
+    encoding: str | None = None,
+) -> Study:
+    """Writes a commented study of the `network` file to `output`, and returns it.
+
+    The devices come from the PSS/E file `dyr`, or else are typical ones: `mix` is "mixed" or "inverters".
+    `skip_unknown` leaves out dyr models that kras lacks, and `local_signals` measures at a unit's terminal
+    what its data would measure elsewhere. `infinite_bus` puts a source at that bus, and `integral_control`
+    gives the unit at that bus integral frequency control; neither is needed. `frequency` is in Hz. `q_limits`
+    and `encoding` are as for `power_flow`. Whatever changes the model is written into the study's notes.
+    """
+    if mix not in typical.MIXES:
+        raise InputError(f"unknown mix {quoted(mix)}; {suggest(mix, typical.MIXES)}")
+    if not isinstance(network, str | os.PathLike):
+        raise InputError(
+            "a study file names its network's file, so save the network first, or use load_study"
+        )
+    check_writable(output)
+    if any(source and Path(source).resolve() == Path(output).resolve() for source in (network, dyr)):
+        raise InputError(f"{output}: the study would take the place of one of its own input files")
+    with reading_as(encoding):
+        grid = at_operating_point(read_network(network), q_limits)
+        if infinite_bus is not None and infinite_bus not in grid.row:
+            raise InputError(f"{network}: bus {infinite_bus} does not exist, or is out of service")
+        if dyr:
+            data = read_dyr(dyr, grid, skip_unknown=skip_unknown, local_signals=local_signals)
+            devices, notes = _devices(grid, data.units, infinite_bus)
+            notes = [*data.notes, *notes]
+        else:
+            devices, notes = typical.typical_devices(grid, solve_flow(grid), mix), [typical.NOTE]
+    if frequency is None and not grid.frequency:
+        notes.append(f"The network's file states no frequency, so {_DEFAULT_FREQUENCY:g} Hz was taken.")
+    loads, load_note = _loads(grid)
+    notes += [load_note] if grid.buses.load.any() else []
+    devices, angle_notes = _with_angle_fixed(devices, infinite_bus, integral_control)
+    entries: Entries = {
+        "frequency": (grid.frequency or _DEFAULT_FREQUENCY) if frequency is None else frequency
+    }
+    if (limited := parse_q_limits(q_limits)) is not None:
+        entries["q_limits"] = "on" if limited else "off"
+    if dyr:
+        entries["at_limit"] = AtLimit.HOLD.value
+    entries |= {"notes": [*notes, *angle_notes], "loads": loads, "device": devices}
+    place = str(dyr or network)
+    study = build_study(
+        Path(output).stem, Table(entries, place), grid, lambda k, key: f"{place} ({devices[k]['name']})"
+    )
+    if dyr:
+        study.require_dynamics(f"study. Do the buses and ids in {dyr} belong to {network}?")
+    derived = [note for note in study.notes if note not in entries["notes"]]
+    write_text(output, as_toml({"network": _path_from(output, network), **entries}, derived))
+    return study
+
+
+def _loads(grid: Network) -> tuple[Entries, str]:
+    if not (grid.buses.load_current.any() or grid.buses.load_impedance.any()):
+        return (
+            {"zip": [1.0, 0.0, 0.0]},
+            "The network's file gives the loads no dynamics. They follow 'zip', at first as constant impedances.",
+        )
+    if grid.origin is Origin.PANDAPOWER:
+        return {
+            "zip": [0.0, 0.0, 1.0],
+            "keep_parts": True,
+        }, "The loads follow their models in the network's file."
+    note = "Loads of constant current or admittance keep their law. The others follow 'zip', at first as constant impedances."
+    return {"zip": [1.0, 0.0, 0.0], "keep_parts": True}, note
+
+
+def _with_angle_fixed(
+    devices: list[Entries], infinite_bus: int | None, integral_control: int | None
+) -> tuple[list[Entries], list[str]]:
+    notes = []
+    if infinite_bus is not None:
+        source = {"name": f"Grid{infinite_bus}", "bus": infinite_bus, "model": "source"}
+        devices = [source, *(device for device in devices if device["bus"] != infinite_bus)]
+        notes.append(
+            f"Bus {infinite_bus} was made an infinite bus, to fix the angle. That changes the model."
+        )
+    if integral_control is not None:
+        unit = next((d for d in devices if d["bus"] == integral_control and d["model"] == "unit"), None)
+        if unit is None:
+            raise InputError(
+                f"integral frequency control needs a unit from a dyr file at bus {integral_control}"
+            )
+        unit["KI"] = _INTEGRAL_GAIN
+        notes.append(
+            f"{unit['name']} was given integral frequency control, to fix the angle. That changes the model."
+        )
+    return devices, notes
+
+
+def _devices(grid: Network, units: list[Parts], infinite_bus: int | None) -> tuple[list[Entries], list[str]]:
+    generators = grid.generators
+    devices = []
+    remarks: dict[str, list[str]] = defaultdict(list)
+    for row, bus in enumerate(generators.bus.tolist()):
+        if bus == infinite_bus:
+            continue
+        device: Entries = {"name": f"G{bus}", "bus": bus}
+        if np.count_nonzero(generators.bus == bus) > 1:
+            label = grid.generator_labels[row]
+            device |= {"name": f"G{bus}-{label}", "generator": label}
+        entries, own_remarks = _unit(grid, row, units[row])
+        if entries["model"] == "source":
+            device["name"] = device["name"].replace("G", "Grid", 1)
+        devices.append(device | entries)
+        for remark in own_remarks:
+            remarks[remark].append(device["name"])
+    return devices, [f"{remark}: {counted(names, 'generator')}." for remark, names in remarks.items()]
+
+
+def _unit(grid: Network, row: int, parts: Parts) -> tuple[Entries, list[str]]:
+    """The device for one generator, and what is assumed in it."""
+    generators = grid.generators
+    size = {"mva": float(generators.mva[row])}
+    step_up = complex(generators.step_up[row])
+    ratio = float(generators.step_up_ratio[row])
+    if "machine" not in parts and "converter" not in parts:
+        return {"model": "zip"}, [
+            "Made negative loads, which a load scale changes too, as the dyr file has no machine for them"
+        ]
+    machine = parts.get("machine", {})
+    if machine.get("H") == 0:
+        impedance = (complex(generators.impedance[row]) + step_up) * ratio**2
+        remark = "GENCLS with H = 0 is an infinite bus behind the generator's impedance"
+        return {"model": "source", **size, "r": impedance.real, "x": impedance.imag}, [remark]
+    kept = {key: parts[key] for key in (UNIT_PARTS if machine else PLANT_PARTS) if key in parts}
+    if machine.get("model") == "GENCLS":
+        kept.pop("exciter", None)
+    for key, through in (("stabiliser", "exciter"), ("plant", "electrical")):
+        if through not in kept:
+            kept.pop(key, None)
+    remarks = [
+        f"The {parts[key]['model']} has nothing to act on, and is left out"
+        for key in parts
+        if key not in kept
+    ]
+    stated = generators.impedance[row].imag
+    if stated and abs(machine.get("xd2", stated) - stated) > 0.01 * abs(stated):
+        remarks.append(
+            "The subtransient reactance is that of the dyr file, and the network's ZX differs from it"
+        )
+    if step_up:
+        kept["step_up"] = {"r": step_up.real, "x": step_up.imag, "ratio": ratio}
+    return {"model": "unit" if machine else "plant", **size, **kept}, remarks
+
+
+def _path_from(study: PathLike, network: PathLike) -> str:
+    try:
+        return Path(os.path.relpath(Path(network).resolve(), Path(study).parent.resolve())).as_posix()
+    except ValueError:  # another drive
+        return Path(network).resolve().as_posix()

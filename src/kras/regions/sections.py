@@ -1,0 +1,131 @@
+"""The margin over two axes, in a window that shows the region's edge."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import contourpy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kras.certificate.region import Region
+from kras.errors import InputError
+from kras.formats.arguments import as_region
+from kras.regions.axes import Along, Axes
+from kras.regions.engine import check_backend
+from kras.tabular import Tabular
+
+# Points along a side, rays, and lengths on each ray. Putting a device at rest costs far more than a margin.
+_FINE, _AT_REST = (420, 720, 200), (81, 32, 30)
+# Many regions have no end in some direction. A window reaches this many times an axis's scale.
+_FARTHEST, _FARTHEST_VOLTAGE, _FARTHEST_PARAMETER = 3.0, 0.5, 20.0
+
+
+@dataclass(frozen=True)
+class Section(Tabular):
+    """`margins[j, i]` belongs to (`x[i]`, `y[j]`). `edge` has the curves at which it is zero, as rows (x, y)."""
+
+    names: tuple[str, ...]
+    x: np.ndarray = field(repr=False)
+    y: np.ndarray = field(repr=False)
+    margins: np.ndarray = field(repr=False)
+    edge: list[np.ndarray] = field(repr=False)
+    centre: np.ndarray
+
+    def table(self) -> tuple[list[str], list[tuple]]:
+        columns = (*np.meshgrid(self.x, self.y), self.margins)
+        return [*self.names, "margin"], list(
+            zip(*(column.ravel().tolist() for column in columns), strict=True)
+        )
+
+
+def section(
+    region: Region,
+    axes: Sequence[str] | None = None,
+    *,
+    at: ArrayLike | None = None,
+    limits: ArrayLike | None = None,
+    backend: str = "auto",
+) -> Section:
+    """Returns the margins of `region` over two `axes`, and its edge there, as arrays.
+
+    An axis is a coordinate, a parameter, or the terminal's P, Q, V or angle; the default is the two inputs.
+    The cut goes through the operating point, or through the point `at`. `limits` is ((x from, x to), (y from,
+    y to)), and by default a window in which the edge shows.
+    """
+    return section_on(plane_of(region, axes, at), limits, backend)
+
+
+def plane_of(region: Region, names: Sequence[str] | None, at: ArrayLike | None) -> Axes:
+    plane = Axes(as_region(region), region.coordinates[-2:] if names is None else names, at)
+    if len(plane.axes) != 2:
+        raise InputError(
+            f"a cross-section needs two different coordinates out of {', '.join(region.coordinates)}"
+        )
+    return plane
+
+
+def checked_limits(limits: ArrayLike, count: int) -> np.ndarray:
+    """The lowest and the highest corner."""
+    try:
+        ends = np.array(limits, float).reshape(count, 2).T
+    except (TypeError, ValueError):
+        ends = np.zeros((2, count))
+    if not (np.all(ends[0] < ends[1]) and np.all(np.abs(ends) < 1e30)):
+        raise InputError(f"the limits must be a lower and a higher number for each of the {count} axes")
+    return ends
+
+
+def section_on(
+    plane: Axes, limits: ArrayLike | None, backend: str, shown: Sequence[np.ndarray] = ()
+) -> Section:
+    check_backend(backend)
+    side, rays, lengths = _AT_REST if plane.at_rest else _FINE
+    if limits is None:
+        corners = window(plane, lambda values: plane.margins(values, backend), rays, lengths, shown)
+    else:
+        corners = checked_limits(limits, 2)
+    x, y = np.linspace(corners[0], corners[1], side).T
+    margins = plane.margins(np.stack(np.meshgrid(x, y), axis=-1), backend)
+    # The margin is steep outside and flat inside, so its smoothed sign gives a better edge than its value.
+    signs = np.pad(np.where(margins >= 0, 1.0, -1.0), 1, "edge")
+    smooth = sum(signs[i : i + side, j : j + side] for i in range(3) for j in range(3))
+    edge = [np.asarray(line) for line in contourpy.contour_generator(x, y, smooth).lines(0)]
+    return Section(tuple(axis.name for axis in plane.axes), x, y, margins, edge, plane.centre)
+
+
+def window(
+    plane: Axes,
+    margins: Callable[[np.ndarray], np.ndarray],
+    rays: int,
+    count: int,
+    shown: Sequence[np.ndarray] = (),
+) -> np.ndarray:
+    """Its corners. It holds the points `shown`, and where rays from the centre first leave the region."""
+    is_parameter = np.array([axis.along is Along.PARAMETER for axis in plane.axes])
+    is_voltage = [axis.name in ("VD", "VQ", "V") for axis in plane.axes]
+    scale = plane.scale * np.select(
+        [is_parameter, is_voltage], [_FARTHEST_PARAMETER, _FARTHEST_VOLTAGE], _FARTHEST
+    )
+    turns = np.linspace(0, 2 * np.pi, rays, endpoint=False)
+    circle = np.column_stack([np.cos(turns), np.sin(turns)])
+    lengths = np.geomspace(1e-6 if count > 100 else 1e-4, 1, count)
+
+    def reach(directions: np.ndarray) -> np.ndarray:
+        inside = margins(plane.centre + lengths[:, None, None] * directions) >= 0
+        return np.where(
+            inside[0].any(), lengths[np.minimum(np.cumprod(inside, axis=0).sum(axis=0), count - 1)], 0.3
+        )
+
+    if plane.at_rest:  # with few rays, the axes' own reach first sets their proportion
+        scale = scale * np.minimum(
+            1, 8 * reach(np.vstack([np.diag(scale), -np.diag(scale)])).reshape(2, 2).max(axis=0)
+        )
+    found = reach(circle * scale)
+    outline = plane.centre + np.minimum(found, 15 * np.median(found))[:, None] * circle * scale
+    points = np.vstack([outline, *shown])
+    padding = 0.12 * np.ptp(points, axis=0) + 1e-9
+    low, high = points.min(axis=0) - padding, points.max(axis=0) + padding
+    # A gain or a time constant keeps its sign.
+    return np.array(
+        [np.where(is_parameter & (plane.centre > 0), np.maximum(low, 1e-3 * plane.centre), low), high]
+    )

@@ -1,0 +1,1 @@
+"""The solvers of the scenario SDP. `choice.py` lists them."""

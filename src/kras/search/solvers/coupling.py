@@ -1,0 +1,70 @@
+"""The coupling cone K(X) = -Σ T_iᵀ X_i T_i ≻ 0, and its barrier's derivatives.
+
+With G_ij = T_i K⁻¹ T_jᵀ, the barrier's Hessian between X_i and X_j takes E to G_ij E G_ijᵀ. So the
+one large cone never reaches a general solver. The interior-point method and ADMM share this module.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from kras.search.ports import Ports
+
+
+class Coupling:
+    """The maps T_i in some coordinates of the network's free quantities: (subsystem, port entry, free)."""
+
+    def __init__(self, maps: np.ndarray) -> None:
+        self.maps = maps
+        self.count, self.port, self.size = maps.shape
+        self._rows = maps.reshape(-1, self.size)
+
+    @classmethod
+    def of(cls, ports: Ports, filters: int, *, orthonormal: bool = True) -> "Coupling":
+        maps = ports.maps.toarray()
+        if orthonormal:
+            maps = np.linalg.qr(maps / np.linalg.norm(maps, axis=0))[0]
+        return cls(np.kron(np.eye(filters + 1)[None], maps.reshape(*ports.units.shape, -1)))
+
+    def transformed(self, change: np.ndarray) -> "Coupling":
+        """The coordinates in which K is changeᵀ K change."""
+        return Coupling((self._rows @ change).reshape(self.maps.shape))
+
+    def whitened(self, X: np.ndarray) -> "Coupling":
+        """The coordinates in which K(X) is I. It raises LinAlgError outside the cone."""
+        factor = np.linalg.cholesky(self.matrix(X))
+        rows = linalg.solve_triangular(factor, self._rows.T, lower=True, check_finite=False)
+        return Coupling(rows.T.reshape(self.maps.shape))
+
+    def matrix(self, X: np.ndarray) -> np.ndarray:
+        K = self._rows.T @ (-X / 2 @ self.maps).reshape(-1, self.size)
+        return K + K.T
+
+    def adjoint(self, dual: np.ndarray | None = None) -> np.ndarray:
+        """-T_i dual T_iᵀ for each subsystem. With no `dual`, it is I."""
+        weighted = self.maps if dual is None else (self._rows @ dual).reshape(self.maps.shape)
+        return -(weighted @ self.maps.mT)
+
+    def gram(self, members: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """G among these subsystems, with the axes (entry of i, entry of j, i, j)."""
+        rows = self.maps[members].transpose(1, 0, 2).reshape(-1, self.size)
+        count = len(rows) // self.port
+        return np.ascontiguousarray(
+            (rows @ rows.T).reshape(self.port, count, self.port, count).transpose(0, 2, 1, 3)
+        )
+
+
+def barrier_hessian(G: np.ndarray) -> np.ndarray:
+    """Its upper triangle of blocks, where K is I. Unknown k of subsystem i is number k·count + i."""
+    port, _, count, _ = G.shape
+    rows, columns = np.triu_indices(port)
+    weights = np.where(rows == columns, np.sqrt(0.5), 1.0)
+    hessian = np.zeros((len(rows), count, len(rows), count))
+    step = max(1, 40_000 // count**2)  # as many blocks at once as stay in the cache
+    for a, (k, l) in enumerate(zip(rows, columns, strict=True)):
+        for b in range(a, len(rows), step):
+            m, n = rows[b : b + step], columns[b : b + step]
+            blocks = G[k][m] * G[l][n]
+            blocks += G[k][n] * G[l][m]
+            blocks *= weights[a] * weights[b : b + step, None, None]
+            hessian[a, :, b : b + step] = blocks.transpose(1, 0, 2)
+    return hessian.reshape(len(rows) * count, -1)
