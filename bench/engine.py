@@ -17,8 +17,8 @@ import numpy as np
 
 import kras
 from common import ROOT, best_seconds, target
+from kras.regions import engine
 from kras.certificate.inequality import rates_and_port, surplus
-from kras.certificate.region import kernel_for
 
 os.environ["KRAS_CACHE"] = ""  # so that compile times are real
 RADIUS, ROUNDS = 0.02, 9
@@ -85,7 +85,7 @@ def measure(label, region):
     baseline = lambda n: region.margin(points[:n], "reference"), 16384 * (2 if size < 10 else 1)
     ratios = {}
     for backend in ("native", "xla"):
-        kernel_for.cache_clear()
+        engine._kernel.cache_clear()
         began = time.perf_counter()
         region.contains(points[:4096], backend)
         compiled = time.perf_counter() - began

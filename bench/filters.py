@@ -13,8 +13,8 @@ import numpy as np
 
 import kras
 from common import ROOT, target
+from kras.search.coverage import Coverage
 from kras.search.filters import pole_choices
-from kras.search.wanted import Wanted
 
 DATA = ROOT / "tests" / "data"
 
@@ -85,7 +85,7 @@ def random_grids(wanted):
         if counts[kind] < wanted:
             counts[kind] += 1
             # With no look at the eigenvalues, the inequalities alone must refuse the unstable grids.
-            with mock.patch.object(Wanted, "require_stable"):
+            with mock.patch.object(Coverage, "require_stable"):
                 choices = [(), *pole_choices(study)][: 3 if kind == "stable" else 2]
                 first = next(
                     (

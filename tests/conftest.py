@@ -2,6 +2,7 @@ import json
 import os
 from types import SimpleNamespace
 
+import hypothesis
 import pytest
 
 # The test processes already use every core, and must not depend on an earlier run's kernels.
@@ -11,6 +12,9 @@ os.environ["KRAS_CACHE"] = ""
 import kras  # noqa: E402
 from kras.cli import terminal  # noqa: E402
 from kras.cli.main import invoke  # noqa: E402
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture

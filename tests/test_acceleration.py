@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import kras
-from kras.search.admm.acceleration import leap, remembered
 from kras.search.checkpoint import Slot
+from kras.search.solvers.admm.acceleration import leap, remembered
 
 
 def test_a_slow_linear_iteration_reaches_its_fixed_point_in_a_few_steps():

@@ -7,12 +7,12 @@ import pytest
 
 import kras
 import oracle
-from kras.certificate.file import from_entries
-from kras.certificate.recheck import box_points
-from kras.certificate.recheck_coupling import coupling_holds
-from kras.certificate.verified import Ball, positive_definite
-from kras.system.equations import equations_of
+from kras.formats.certificate_file import from_entries
+from kras.search.solvers.interior_point import InteriorPoint
 from kras.system.loading import Loading
+from kras.verify.coupling import coupling_holds
+from kras.verify.recheck import box_points
+from kras.verify.rounding import Ball, positive_definite
 from support import CASES, DATA, DEVICES, EXPECTED, entries, random_conditions
 
 
@@ -102,7 +102,7 @@ def test_machines_need_port_filters_with_admm_too():
 
 
 def test_a_load_range_holds_at_fresh_scales_and_its_ends_are_sharp(ieee39, loads39):
-    ranges, equations = kras.load_range(loads39), equations_of(ieee39)
+    ranges, equations = kras.load_range(loads39), ieee39.equations
     low, high = ranges.system
     scales = np.append(
         np.random.default_rng(0).uniform(0.5, 1.5, 1000), [low, high, low - 0.001, high + 0.001]
@@ -178,7 +178,7 @@ def test_a_load_with_no_equilibrium_is_named():
 
 def test_certified_and_unstable_never_occur_together(monkeypatch):
     # Without its look at the eigenvalues, only the inequalities keep the search sound.
-    monkeypatch.setattr("kras.search.wanted.Wanted.require_stable", lambda self, rows: None)
+    monkeypatch.setattr("kras.search.coverage.Coverage.require_stable", lambda self, rows: None)
     generator, outcomes = np.random.default_rng(2025), []
     for slopes in ["auto", "always"] * 30:
         keys, scale = entries("ieee9"), generator.uniform(0.5, 1.6)
@@ -212,14 +212,13 @@ def test_certified_and_unstable_never_occur_together(monkeypatch):
 
 
 def test_the_recheck_overrules_a_solver(ieee9, monkeypatch):
-    from kras.search import searcher
+    def cheating(self, problem, slot, budget):
+        solution = honest(self, problem, slot, budget)
+        spoilt = [own._replace(X=own.X + 5 * np.eye(4)) for own in solution.matrices]
+        return dataclasses.replace(solution, matrices=spoilt)
 
-    def cheating(problem, slot, closeness):
-        solution = honest(problem, slot)
-        return dataclasses.replace(solution, matrices=[(P, X + 5 * np.eye(4)) for P, X in solution.matrices])
-
-    honest = searcher.solve_by_newton
-    monkeypatch.setattr(searcher, "solve_by_newton", cheating)
+    honest = InteriorPoint.solve
+    monkeypatch.setattr(InteriorPoint, "solve", cheating)
     refused = kras.certify(ieee9, method="newton", filters="none")
     rescued = kras.certify(ieee9, filters="none")
     assert not refused.certified and "coupling inequality does not hold" in refused.reason

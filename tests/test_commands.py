@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import kras
-from kras.system.conditions import read_conditions
+from kras.formats.conditions_file import as_conditions
 from support import DATA, EXPECTED, STUDIES, copy_study
 
 NAMES = ["<script>alert(1)</script>", "=1+1", r"$\frac$", "../x", "[bold]_x"]
@@ -76,17 +76,18 @@ def test_not_certified_exits_1_and_keeps_the_old_output(command, tmp_path):
     for arguments in (("certify", "-o", "certificate.json"), ("run", "-o", ".")):
         result = command(*arguments, "ieee39", "--loads", "1:1.8", "--json")
         assert result.status == 1 and "unstable" in result.json["reason"]
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("certificate.json", "old")]
+    assert {path.name for path in tmp_path.iterdir()} == {"certificate.json", "report-not-certified.html"}
+    assert (tmp_path / "certificate.json").read_text() == "old"
 
 
 class Page(html.parser.HTMLParser):
     def __init__(self, text):
         super().__init__()
-        self.tags, self.sources, self.text = set(), [], ""
+        self.tags, self.sources, self.text = [], [], ""
         self.feed(text)
 
     def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
+        self.tags.append(tag)
         self.sources += [value for key, value in attributes if key in ("src", "href")]
 
     def handle_data(self, data):
@@ -102,7 +103,7 @@ def test_the_whole_job_keeps_names_as_text_and_stays_in_its_folder(command, tmp_
         text += f"\n[[device]]\nname = '{name}'\nbus = {bus}\nshare = 0.5\n"
         text += "model = 'cd'\ntau1 = 0.3\ntau2 = 6\nd1 = 0.01\nd2 = 0.01\n"
     study.write_text(text)
-    done = command("run", study, "-o", "deep/out", "--json")
+    done = command("run", study, "-o", "deep/out", "--seconds", 10, "--json")
     out = tmp_path / "deep" / "out"
     assert (
         done.status == 0
@@ -113,9 +114,7 @@ def test_the_whole_job_keeps_names_as_text_and_stays_in_its_folder(command, tmp_
     assert [path.name for path in (tmp_path / "deep").iterdir()] == ["out"]
     assert len(list(out.glob("region-*.png"))) == 5 and command("check", out / "certificate.json").status == 0
     page = Page((out / "report.html").read_text(encoding="utf-8"))
-    assert not page.tags & {"script", "b", "link"} and all(
-        source.startswith("data:image/png") for source in page.sources
-    )
+    assert page.tags.count("script") == 3 and "b" not in page.tags and page.sources == ["data:,"]
     assert all(name in page.text for name in [*NAMES, "<b>made up</b>", "proved"])
     assert all(name in command("range", out / "certificate.json").out for name in NAMES)
     moved = command(
@@ -203,7 +202,7 @@ def test_a_bad_study_exits_2_with_the_place_and_the_cause(command, tmp_path, old
         ("sweep c.json --device X --box 1", "no subsystem 'X'"),
         ("sweep c.json --device SG --box 1 --samples 0", "samples"),
         ("sweep c.json --device SG --box 1 --backend gpu", "unknown backend"),
-        ("plot c.json --device SG --axes E,F -o f.png", "no coordinate 'F'"),
+        ("plot c.json --device SG --axes E,F -o f.png", "no coordinate or parameter 'F'"),
         ("plot c.json --device SG -o c.json", "must end in"),
         ("eig ieee39 --load 50", "no equilibrium"),
         ("simulate ieee9 --load-step 99:1 -o out", "outside the simulation"),
@@ -244,7 +243,7 @@ def test_a_resaved_study_reads_like_the_clean_one(tmp_path, encoding, ieee9):
 )
 def test_conditions_read_as_spreadsheets_save_them(tmp_path, text, encoding, labels):
     (tmp_path / "rows.csv").write_bytes(text.encode(encoding))
-    rows = read_conditions(tmp_path / "rows.csv")
+    rows = as_conditions(tmp_path / "rows.csv")
     assert (rows.buses, rows.factors.tolist(), rows.labels) == ((5, 7), [[0.9, 1.1], [1, 1.25]], labels)
 
 

@@ -8,7 +8,7 @@ import scipy.io
 from pypower.case9 import case9
 
 import kras
-from kras.system.conditions import read_conditions
+from kras.formats.conditions_file import as_conditions
 from support import CASES, DATA, STUDIES, TWO_AREA
 
 PIECES = [
@@ -56,7 +56,7 @@ READERS = {
         kras.load_study,
         300,
     ),
-    "rows.csv": (lambda: 'Loads\nhour;5;7\n"a;b";0,9;1,1\n\nc;1;95%\n', read_conditions, 500),
+    "rows.csv": (lambda: 'Loads\nhour;5;7\n"a;b";0,9;1,1\n\nc;1;95%\n', as_conditions, 500),
     "certificate.json": (
         lambda: (DATA / "format-1-equilibria.json").read_text(),
         lambda path: kras.check(kras.load_certificate(path)),

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from kras.search.local_cones import LocalCones
 from kras.search.problem import LocalProblem
+from kras.search.solvers.local_cones import LocalCones
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import kras
-from kras.certificate.recheck import box_points
 from kras.regions.cells import CellTest
+from kras.verify.recheck import box_points
 from kras_kernels import enclosure
 from kras_kernels.graph import Graph
 from kras_kernels.unroll import unroll

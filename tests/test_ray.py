@@ -13,7 +13,7 @@ import pytest
 
 import kras
 from kras import cluster, progress
-from kras.search.admm.actors import RemoteOwners
+from kras.search.solvers.admm.actors import RemoteOwners
 from support import ROOT
 
 

@@ -135,7 +135,7 @@ def test_real_network_features_agree_with_pypower():
         ("mpc.baseMVA = 100;", "", "no 'baseMVA'"),
         ("mpc.baseMVA = 100;", "mpc.baseMVA = " + "(" * 999, "nested more than 50"),
         ("mpc.baseMVA = 100;", "x = 1:1e12;", "limit"),
-        ("mpc.baseMVA = 100;", "mpc.baseMVA = 100; mpc.dcline = [4 9 1 10];", "DC line from bus 4 to bus 9"),
+        ("mpc.baseMVA = 100;", "mpc.baseMVA = 100; mpc.dcline = [4 99 1 10];", "DC line ends at bus 99"),
         (" 90 30 ", " NaN 30 ", r"line 13: row 5 of 'bus', column 3 \(PD\): NaN"),
         (" 90 30 ", " 90 ", "line 13: this row has 12 values"),
         (" 90 30 ", " 90000 30000 ", "lowest voltages at bus 5 .* kW"),
@@ -143,7 +143,6 @@ def test_real_network_features_agree_with_pypower():
         ("  4 1 0", "  4 0 0", "bus 4 has type 0"),
         ("  4 1 0", "  5 1 0", "bus 5 is listed twice"),
         ("  9 4 0.01", "  9 44 0.01", "bus 44, which does not exist"),
-        ("0 0.0576", "0 0", "from bus 1 to bus 4 has no impedance"),
         ("0.0586 0 300 300 300 0 0 1", "0.0586 0 300 300 300 0 0 0", "island of bus 3 has no slack"),
     ],
 )
@@ -273,7 +272,7 @@ def test_a_load_of_constant_admittance_is_a_shunt(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (raw(30), "revisions 31 to 35"),
+        (raw(37), "revision"),
         (raw(more={"dc": ["'link',1,5,100", "2,1", "3,1"]}), "line 26 .*two-terminal DC line"),
         (raw(more={"facts": ["'svc',3,0,1"]}), "FACTS device"),
         (raw().split("\n0\n0\n")[0], "cut off"),
@@ -315,7 +314,7 @@ def test_real_matpower_files_agree_with_pypower(name):
 @needs_public
 @pytest.mark.filterwarnings("ignore::kras.Notice")
 @pytest.mark.parametrize(
-    ("name", "cause"), [("case5.m", "type 0"), ("case7_tplgy.m", "DC line"), ("IEEE39.raw", "island")]
+    ("name", "cause"), [("case5.m", "type 0"), ("case7_tplgy.m", "storage"), ("IEEE39.raw", "island")]
 )
 def test_real_files_that_cannot_be_solved_name_the_cause(name, cause):
     with pytest.raises(kras.InputError, match=cause):

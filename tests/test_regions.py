@@ -7,8 +7,8 @@ from scipy import stats
 
 import kras
 import oracle
-from kras.certificate.recheck_local import plain_margins
 from kras.regions.sweeps import outside_bound
+from kras.verify.local import plain_margins
 from support import DEVICES, EXPECTED, alone, random_region
 
 BACKENDS = ("native", "xla", "reference")

@@ -6,12 +6,11 @@ import pytest
 
 import kras
 import oracle
-from kras.certificate.file import from_entries
-from kras.certificate.recheck_local import plain_margins
 from kras.certificate.slope import Slope
+from kras.formats.certificate_file import from_entries
 from kras.regions.cells import CellTest
-from kras.system.equations import equations_of
 from kras.system.loading import Loading
+from kras.verify.local import plain_margins
 from support import DATA, DEVICES, KUNDUR, assert_storage_falls_while_covered, random_region
 
 
@@ -24,7 +23,7 @@ def assert_valid_by_the_oracle(path, scales):
     assert found.all()
     for item in file["subsystems"]:
         subsystem = study.subsystem(item["name"])
-        theta, z = equations_of(study).local(subsystem, points)
+        theta, z = study.equations.local(subsystem, points)
         slope = item.get("slope", {"along": "scale", "reach": [0, 0], "P": 0})
         names = [coordinate.name for coordinate in subsystem.device.coordinates]
         moved = dict(zip(names, (z - subsystem.point).T, strict=True)) | {"scale": scales - 1}
@@ -38,7 +37,7 @@ def assert_valid_by_the_oracle(path, scales):
 def test_kundurs_system_certifies_for_two_percent_of_load(command, tmp_path):
     files = KUNDUR / "kundur.raw", "--dyr", KUNDUR / "kundur_full.dyr"
     assert command("init", *files, "--infinite-bus", 1, "-o", "study.toml").status == 0
-    done = command("run", "study.toml", "--loads", "0.98:1.02", "-o", "out", "--json")
+    done = command("run", "study.toml", "--loads", "0.98:1.02", "--slopes", "always", "-o", "out", "--json")
     assert done.status == 0 and done.json["slopes"]
     assert done.json["system"][0] <= 0.98 and done.json["system"][1] >= 1.02
     assert "P has a slope" in (tmp_path / "out/report.html").read_text(encoding="utf-8")

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import kras
-from kras.system.equations import equations_of
 from kras.system.loading import Loading
 from support import DATA, DEVICES, EXPECTED, assert_storage_falls_while_covered, entries
 
@@ -36,7 +35,7 @@ def test_the_balance_machine_holds_its_voltage_and_the_loads_follow_their_law(po
     keys = entries("ieee39") | {"loads": {"zip": [0.5, 0.3, 0.2]}}
     keys["device"][2]["port"] = port
     study = kras.load_study(keys)
-    equations, point = equations_of(study), Loading(study).at_scale(1.23)
+    equations, point = study.equations, Loading(study).at_scale(1.23)
     voltage, flow = point.values[0, equations.voltages] @ [1, 1j], study.flow
     at, load = study.network.position[38], study.network.position[8]
     v = abs(voltage[load]) / flow.vm[load]
@@ -72,7 +71,7 @@ def test_a_free_angle_is_reported_as_an_exact_zero():
     spectrum, result = kras.eigenvalues(study), kras.certify(study)
     assert (spectrum.angle_modes, spectrum.max_real) == (1, 0)
     assert spectrum.other_values.real.max() < -0.01
-    assert not result.certified and "nothing fixes the angle" in result.reason
+    assert result.certified and result.certificate.frames
 
 
 def test_a_small_kick_decays_with_the_slowest_eigenvalue(ieee39):

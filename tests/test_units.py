@@ -1,59 +1,11 @@
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 
 import kras
-from support import ANDES_CASES, DEVICES, EXDC2, GENROU, KUNDUR, TGOV1, TWO_AREA, alone
-
-# A process of its own, because ANDES forks and JAX has threads.
-ANDES_MODES = """
-import sys, andes, numpy
-for raw, dyr, output in zip(*[iter(sys.argv[1:])] * 3):
-    system = andes.load(raw, addfile=dyr, no_output=True, default_config=True)
-    system.PFlow.run()
-    system.EIG.run()
-    numpy.save(output, system.EIG.mu)
-"""
-
-
-@pytest.fixture(scope="module")
-def systems(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("andes")
-    saturated = "8 0.03 0.4 0.05 6.5 1 1.8 1.7 0.3 0.55 0.25 0.2 0.04 0.22 /"
-    exciters = [
-        "'SEXS' 1 0.1 10 100 0.1 -9 9 /",
-        "'IEEET1' 1 0.05 20 0.055 9 -9 1 0.36 0.125 1.8 0 1.5 0.03 3 0.14 /",
-    ]
-    (folder / "other.dyr").write_text(
-        "".join(f"{bus} 'GENROU' 1 {saturated}\n{bus} {exciters[bus % 2]}\n" for bus in range(1, 5))
-    )
-    files = {
-        "kundur": (KUNDUR / "kundur.raw", KUNDUR / "kundur_full.dyr"),
-        "npcc": (ANDES_CASES / "npcc/npcc.raw", ANDES_CASES / "npcc/npcc_full.dyr"),
-        "saturated": (KUNDUR / "kundur.raw", folder / "other.dyr"),
-    }
-    arguments = [path for name, pair in files.items() for path in (*pair, folder / f"{name}.npy")]
-    subprocess.run(
-        [sys.executable, "-c", ANDES_MODES, *arguments], check=True, capture_output=True, cwd=folder
-    )
-    return {name: (*pair, np.load(folder / f"{name}.npy")) for name, pair in files.items()}
-
-
-@pytest.mark.parametrize("name", ["kundur", "npcc", "saturated"])
-def test_electromechanical_modes_agree_with_andes(systems, name, tmp_path):
-    raw, dyr, theirs = systems[name]
-    kras.init_study(raw, tmp_path / "study.toml", dyr=dyr)
-    spectrum = kras.eigenvalues(kras.load_study(tmp_path / "study.toml"))
-    modes = theirs[(theirs.imag > 0.5) & (theirs.real > -0.3 * np.abs(theirs))]
-    ours = spectrum.values[np.abs(spectrum.values - modes[:, None]).argmin(axis=1)]
-    assert len(modes) >= 3 and spectrum.angle_modes == 1
-    assert ours.imag == pytest.approx(modes.imag, rel=0.01) and ours.real == pytest.approx(
-        modes.real, abs=0.02
-    )
-    assert name != "kundur" or spectrum.other_values[0].real == pytest.approx(-0.1395, abs=1e-4)
+from kras.devices.units.parts import all_parts
+from support import DEVICES, EXDC2, GENROU, KUNDUR, ROOT, TGOV1, TWO_AREA, alone
 
 
 def test_the_two_area_modes_with_constant_field_voltage_are_those_in_kundurs_book(tmp_path):
@@ -97,7 +49,7 @@ def test_gensal_saturates_through_its_two_points():
     machine = {key: value for key, value in GENROU.items() if key not in ("Tq0", "xq1")} | {"model": "GENSAL"}
     for voltage, field in ((1.0, 1.04), (1.2, 1.2 * 1.22)):
         unit = alone({"model": "unit", "machine": machine}, voltage=voltage, power=0).subsystems[0].device
-        assert unit.field0 == pytest.approx(field)
+        assert unit.named_setpoints()["Efd"] == pytest.approx(field)
 
 
 @pytest.mark.parametrize(("part", "key"), [("exciter", "TR"), ("exciter", "TA"), ("governor", "T1")])
@@ -117,7 +69,7 @@ def test_limits_bound_the_region():
 
 
 def test_a_model_that_kras_lacks_is_refused_or_left_out_with_a_note(command, tmp_path):
-    (tmp_path / "more.dyr").write_text((TWO_AREA / "two_area.dyr").read_text() + "2 'STAB2A' 1 1.0\n 2.0 /\n")
+    (tmp_path / "more.dyr").write_text((TWO_AREA / "two_area.dyr").read_text() + "2 'WT3G9' 1 1.0\n 2.0 /\n")
     arguments = (
         "init",
         TWO_AREA / "two_area.raw",
@@ -131,8 +83,35 @@ def test_a_model_that_kras_lacks_is_refused_or_left_out_with_a_note(command, tmp
     refused = command(*arguments)
     assert (
         refused.status == 2
-        and "more.dyr, line 11 (STAB2A)" in refused.err
+        and "more.dyr, line 11 (WT3G9)" in refused.err
         and not (tmp_path / "study.toml").exists()
     )
     assert command(*arguments, "--skip-unknown").status == 0
-    assert "STAB2A at bus 2" in kras.load_study("study.toml").notes[0]
+    assert "WT3G9 at bus 2" in kras.load_study("study.toml").notes[0]
+
+
+def test_a_step_of_vref_raises_the_voltage_until_the_limiter_holds_the_field():
+    exciter = dict(model="SEXS", TA_TB=0.1, TB=10, K=100, TE=0.1, EMIN=0, EMAX=2.6)
+    study = alone({"model": "unit", "machine": GENROU | {"S10": 0, "S12": 0, "D": 20}, "exciter": exciter})
+    steps = [kras.SetpointStep(1, "device", "Vref", 0.005), kras.SetpointStep(60, "device", "Vref", 0.3)]
+    run = kras.simulate(study, 70, steps, steps=700)
+    field = run.points["device"][:, [state.name for state in study.subsystems[0].device.states].index("Efd")]
+    voltage, settled = run.voltages[study.subsystems[0].bus], np.searchsorted(run.time, 59)
+    assert field[settled] - field[0] == pytest.approx(100 * (0.005 - voltage[settled] + voltage[0]), rel=1e-3)
+    assert field[-1] == pytest.approx(2.6, abs=1e-3) and field.max() < 2.601
+
+
+def test_a_machine_that_loses_synchronism_is_named_and_ends_the_run():
+    run = kras.simulate(alone(DEVICES["sg"]), 1000, [kras.Kick(0, "device", "omega", 40)])
+    assert "'device' lost synchronism" in run.stopped and not run.settled
+
+
+def test_the_manuals_table_of_models_follows_from_their_files():
+    manual = (ROOT / "docs" / "models.md").read_text(encoding="utf-8")
+    rows = [
+        f"| {name} | `{key}` | {model.source} | {model.compared_with or 'not compared'} | "
+        f"{', '.join(field.name for field in model.record())} |"
+        for name, (key, model) in all_parts().items()
+    ]
+    missing = [row for row in rows if row not in manual]
+    assert not missing, "docs/models.md needs these rows:\n" + "\n".join(missing)

@@ -4,7 +4,7 @@ import pytest
 
 import kras
 from kras.devices.catalogue import user_models
-from support import DEVICES, EXPECTED, ROOT, alone
+from support import DEVICES, EXPECTED, ROOT, alone, entries
 
 EXAMPLES = ROOT / "examples"
 MODELS = EXAMPLES / "machine_with_controls.py"
@@ -93,3 +93,36 @@ def test_the_local_problem_finds_matrices_or_sweeps_given_ones(command, tmp_path
     (tmp_path / "given.toml").write_text(f"{text}[matrices]\nP = {given['P']}\nX = {given['X']}\n")
     swept = command("local", "given.toml", "--box", 0, "--samples", 10, "--json").json
     assert swept["worst_margin"] == pytest.approx(given["margin_at_equilibria"][0], abs=2e-4)
+
+
+def register_motor():
+    def current(x, u, p):
+        return (u[0] + 1j * u[1]) / (p.r / x[0] + 1j * p.x)
+
+    def f(x, u, p):
+        return [(p.torque - jnp.abs(current(x, u, p)) ** 2 * p.r / x[0]) / p.M]
+
+    def h(x, u, p):
+        return [current(x, u, p).real, current(x, u, p).imag]
+
+    kras.register_model(
+        "motor", f, h, states=["slip"], parameters={"r": 0.05, "x": 0.5, "M": 2}, setpoints=["torque"]
+    )
+
+
+def test_a_motor_with_one_setpoint_draws_its_own_reactive_power(ieee9):
+    register_motor()
+    keys = entries("ieee9")
+    keys["device"].append({"name": "M", "bus": 5, "model": "motor", "share": 0.5})
+    study = kras.load_study(keys)
+    drawn, voltage = -study.subsystem("M").power, study.flow.vm[4]
+    assert drawn.real == pytest.approx(ieee9.flow.load[4].real / 2)
+    assert drawn.imag == pytest.approx(0.5 * abs(drawn / voltage) ** 2) and drawn.imag < drawn.real
+    assert drawn - study.subsystem("load 5").power == pytest.approx(ieee9.flow.load[4])
+    assert "one set-point" in study.notes[-1] and kras.certify(study).certified
+
+
+def test_a_device_with_no_rest_says_what_was_wanted_and_what_is_left():
+    register_motor()
+    with pytest.raises(kras.InputError, match=r"P = -5 and Q = -1 at V = 1: a residual of"):
+        kras.device_study({"model": "motor"}, voltage=1, power=-5 - 1j)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from kras_kernels.graph import Node
+from kras_kernels.graph import Graph, Node
 
 Triangle = list[list[Node]]  # row i holds the entries (i, 0) ... (i, i)
 
@@ -30,6 +30,10 @@ def positive_definite(matrix: Triangle, shift: Node) -> Node:
             for i, row in enumerate(rows[1:])
         ]
     return (_least(pivots) > 0) & (_sum(pivots) < math.inf)
+
+
+def all_positive(guards: Sequence[Node], graph: Graph) -> Node:
+    return functools.reduce(Node.__and__, [guard > 0 for guard in guards], graph.lift(True))
 
 
 def _elimination_order(rows: Triangle) -> list[int]:

@@ -18,6 +18,7 @@ _ROUNDING = 2.0**-51  # four times the unit roundoff
 _LIBRARY = 2.0**-46  # of an elementary function's value, or of a slope made from one
 _GROW = 1 + 2.0**-44  # covers the rounding in computing a bound
 _TINY = 1e-150  # more than any underflow loses
+_UNDERFLOW = 1e-300  # the same for a derivative, which a wide box then multiplies
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,8 @@ def _smooth(
 
     def enclose(x: Form) -> Form:
         centre, steep, low, high = value(x.centre), slope(x.centre), x.low, x.high
-        curvature = bend(low, high)
-        error = np.abs(steep) * x.error + curvature * x.reach**2 / 2
+        curvature = bend(low, high) + _UNDERFLOW
+        error = np.abs(steep) * x.error + (curvature * x.reach / 2 + _UNDERFLOW) * x.reach
         error = error + _LIBRARY * (np.abs(centre) + np.abs(steep) * x.reach)
         first, last = (-1.0, 1.0) if wave else (value(low), value(high))
         spread = np.abs(last - first) / 2 + _LIBRARY * (np.abs(first) + np.abs(last))
@@ -133,6 +134,8 @@ def _less(a: Form, b: Form) -> Truth:
 
 
 def _equal(a: Form, b: Form) -> Truth:
+    if a is b:  # how JAX asks whether a value is NaN
+        return Truth(np.isfinite(a.centre + a.reach), np.zeros(1, bool))
     return Truth((a.low >= b.high) & (a.high <= b.low), (a.high < b.low) | (a.low > b.high))
 
 

@@ -9,12 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
-from kras_kernels.program import MatrixFunction, Program, trace
+from kras_kernels.program import MatrixFunction, Program
 from kras_kernels.sampling import Sampler
 from kras_kernels.tally import Backend, Tally
 from kras_kernels.unroll import UnsupportedPrimitive
 
-BACKENDS = ("auto", "native", "xla", "reference")
+BACKENDS = ("auto", "native", "cuda", "xla", "reference")
 _FIRST_CHUNK = 1 << 10
 _GROWTH = 16
 
@@ -28,16 +28,22 @@ class Kernel:
 
     @functools.cached_property
     def program(self) -> Program:
-        return trace(self.source)
+        return Program(self.source)
 
     def backend(self, name: str = "auto") -> Backend:
         if name not in BACKENDS:
             raise ValueError(f"unknown backend '{name}'; choose one of {', '.join(BACKENDS)}")
         if name == "auto":
-            name = "xla" if jax.default_backend() == "gpu" else "native"
+            name = "cuda" if jax.default_backend() == "gpu" else "native"
         if name not in self._backends:
             self._backends[name] = self._build(name)
         return self._backends[name]
+
+    def cuda_text(self) -> str:
+        """Of the sweep."""
+        from kras_kernels.cuda_text import sweep_source
+
+        return sweep_source(self.program).text
 
     def _build(self, name: str) -> Backend:
         from kras_kernels.reference import ReferenceBackend
@@ -54,6 +60,14 @@ class Kernel:
             return self.backend("xla")
         if name == "xla":
             return XlaBackend(self.source, program)
+        if name == "cuda":
+            from kras_kernels.cuda import CudaBackend, TriedFirst, warn_of_fallback
+
+            try:
+                return TriedFirst(CudaBackend(program), program, lambda: self.backend("xla"))
+            except (ImportError, RuntimeError) as error:
+                warn_of_fallback(str(error))
+                return self.backend("xla")
         from kras_kernels.native import NativeBackend
 
         return NativeBackend(program)

@@ -2,7 +2,7 @@
 
 from kras_kernels import eigen, sampling
 from kras_kernels.emit import RARELY
-from kras_kernels.graph import schedule
+from kras_kernels.graph import Node, schedule
 from kras_kernels.program import ZERO_SHIFT, Program
 from kras_kernels.stages import TILE, Source, StagedEmitter
 from kras_kernels.unroll import LIBRARY_FUNCTIONS
@@ -17,7 +17,7 @@ def contains_kernel(program: Program, width: int) -> Source:
     """Writes one byte to a point. The number of points must be a multiple of `width`."""
     code = StagedEmitter(width)
     _load_rows(code, program)
-    _build_matrix(code, program)
+    _prepare_test(code, program, program.graph.lift(ZERO_SHIFT))
     _prefetch_rows(code, program)
     (inside,) = code.compute([program.above(ZERO_SHIFT)])
     flags = code.assign(f"zext {code.mask} {inside} to <{width} x i8>")
@@ -30,7 +30,7 @@ def margin_kernel(program: Program, width: int) -> Source:
     """Writes one double to a point. The number of points must be a multiple of `width`."""
     code, iteration = StagedEmitter(width), program.iteration
     _load_rows(code, program)
-    _build_matrix(code, program)
+    _build(code, [*program.entries, program.valid])
     _prefetch_rows(code, program)
     for rest in iteration.reductions:
         code.compute(rest)
@@ -58,7 +58,7 @@ def sweep_kernel(program: Program, width: int) -> Source:
     code, (higher, lower) = StagedEmitter(width), program.shifts
     _draw_rows(code, program)
     code.next_stage()
-    _build_matrix(code, program)
+    _prepare_test(code, program, higher)
     (above_higher,) = code.compute([program.above(higher)])
     code.write(f"br i1 {code.any(code.invert(above_higher))}, label %second, label %counted, {RARELY}")
 
@@ -81,9 +81,17 @@ def sweep_kernel(program: Program, width: int) -> Source:
     return code.finish(_SWEEP_ARGUMENTS)
 
 
-def _build_matrix(code: StagedEmitter, program: Program) -> None:
+def _prepare_test(code: StagedEmitter, program: Program, shift: Node) -> None:
+    if program.reduction is None:
+        _build(code, [*program.entries, program.valid])
+        return
+    _build(code, [*program.reduction.changes, program.valid])
+    code.compute([entry for row in program.reduction.reduced(shift)[0] for entry in row])
+    code.next_stage()
+
+
+def _build(code: StagedEmitter, roots: list[Node]) -> None:
     """One stage for the operations that take long, and one for the rest."""
-    roots = [*program.entries, program.valid]
     slow = [node for node in schedule(roots) if node.varying and node.op in _SLOW]
     for nodes in filter(None, (slow, roots)):
         code.compute(nodes)

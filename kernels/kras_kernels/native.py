@@ -9,7 +9,7 @@ import numpy as np
 
 from kras_kernels import loops, machine
 from kras_kernels.cores import usable_cores
-from kras_kernels.program import ZERO_SHIFT, Program
+from kras_kernels.program import Program
 from kras_kernels.sampling import Sampler
 from kras_kernels.stages import Source
 from kras_kernels.tally import Scan, Tally
@@ -52,9 +52,9 @@ class NativeBackend:
     def __init__(self, program: Program, register_width: int | None = None) -> None:
         self._program = program
         self._width = register_width or machine.register_width()
-        self._small = len(program.matrix) <= _LARGEST_SMALL
+        self._small = program.size <= _LARGEST_SMALL
         self.threads = usable_cores()
-        self.chunk = 1 << 21 if self._small else 1 << 18
+        self.chunk = 1 << 21 if self._small else 1 << 20
 
     def margin(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
         return self._over_rows(self._margin, float, parameters, points)
@@ -68,13 +68,12 @@ class NativeBackend:
         margin = (
             functools.partial(self._over_rows, self._margin, float) if self._small else program.lapack_margins
         )
-        entries = np.array(program.values(program.entries, parameters, sampler.grid[0]))
-        # Without this, every sample on a plateau would tie with the record and need its eigenvalue.
-        rounding = 1e-13 * np.max(np.abs(entries), initial=0.0, where=np.isfinite(entries))
+        shifts_for = program.shifts_for(parameters, sampler.grid[0])
 
         def scan(start: int, stop: int, bar: float) -> Tally:
-            settings = np.append(0.0 if bar == -np.inf else bar - rounding, sampler.grid)
-            run = kernel.bound(np.append(parameters, sorted([settings[0], ZERO_SHIFT], reverse=True)))
+            lowered, shifts = shifts_for(bar)
+            settings = np.append(lowered, sampler.grid)
+            run = kernel.bound(np.append(parameters, shifts))
             misses, missed = np.empty(((stop - start) // width + 2, 2), np.int64), np.zeros(1, np.int64)
             pointers = [array.ctypes.data for array in (settings, misses, missed)]
             inside = stop - start - run(*pointers, sampler.key, start, stop)

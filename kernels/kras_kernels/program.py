@@ -1,7 +1,7 @@
 """A matrix function, traced once into the scalar graph that the fast backends share."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +12,21 @@ import numpy as np
 from kras_kernels import eigen
 from kras_kernels.arrays import evaluate
 from kras_kernels.graph import Graph, Node
+from kras_kernels.reduction import Reduction
 from kras_kernels.unroll import unroll
 
 # A zero pivot then counts as inside, as a zero margin does.
 ZERO_SHIFT = -1e-290
 _MATRICES_AT_ONCE = 4096
+_FEWEST_TO_ELIMINATE = 3  # rows; with fewer, the plain form has fewer operations
+
+
+@dataclass(frozen=True)
+class QuadraticForm:
+    """The same matrix as Kᵀ Θ K, where K stacks the identity on a block J, and Θ is the same at every point."""
+
+    block: Callable[[Any, Any], tuple[Any, Any]]  # J and the guards, from the parameters and the point
+    weights: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # Θ and a central point, in NumPy
 
 
 @dataclass(frozen=True)
@@ -30,6 +40,7 @@ class MatrixFunction:
     function: Callable[[Any, Any], tuple[Any, Any]]
     parameters: int
     dimension: int
+    quadratic: QuadraticForm | None = None
 
     @property
     def arguments(self) -> list[jax.ShapeDtypeStruct]:
@@ -46,13 +57,39 @@ class MatrixFunction:
         return jax.vmap(margin)(points)
 
 
-@dataclass(frozen=True)
 class Program:
-    parameters: list[Node]
-    point: list[Node]
-    matrix: eigen.Triangle
-    guards: list[Node]
-    graph: Graph
+    def __init__(self, source: MatrixFunction) -> None:
+        self._source = source
+        self.graph = Graph()
+        self.parameters = [
+            self.graph.input(f"parameter {i}", varying=False) for i in range(source.parameters)
+        ]
+        self.point = [self.graph.input(f"coordinate {i}", varying=True) for i in range(source.dimension)]
+        self.reduction: Reduction | None = None
+        if source.quadratic:
+            block, self.guards = self._traced(source.quadratic.block)
+            reduction = Reduction(block)
+            if len(reduction.kept) and len(reduction.eliminated) >= _FEWEST_TO_ELIMINATE:
+                self.reduction = reduction
+        if not self.reduction:
+            self.guards = self._whole[1]
+        self.size = self.reduction.block.shape[1] if self.reduction else len(self.matrix)
+
+    def _traced(self, function: Callable[[Any, Any], tuple[Any, Any]]) -> tuple[np.ndarray, list[Node]]:
+        with jax.enable_x64(True):
+            jaxpr = jax.make_jaxpr(function)(*self._source.arguments)
+            matrix, guards = unroll(
+                self.graph, jaxpr, [np.array(nodes, object) for nodes in (self.parameters, self.point)]
+            )
+        return matrix, list(guards)
+
+    @functools.cached_property
+    def _whole(self) -> tuple[np.ndarray, list[Node]]:
+        return self._traced(self._source.function)
+
+    @functools.cached_property
+    def matrix(self) -> eigen.Triangle:
+        return [list(row[: i + 1]) for i, row in enumerate(self._whole[0])]
 
     @property
     def entries(self) -> list[Node]:
@@ -63,9 +100,22 @@ class Program:
         """Two more uniform inputs, for a sweep's two factorisations."""
         return [self.graph.input(name, varying=False) for name in ("higher shift", "lower shift")]
 
+    def shifts_for(
+        self, parameters: np.ndarray, point: np.ndarray
+    ) -> Callable[[float], tuple[float, list[float]]]:
+        """From a sweep's bar to the bar less rounding, and the values of `shifts`."""
+        # Without this, every sample on a plateau would tie with the record and need its eigenvalue.
+        rounding = 1e-13 * self.largest_entry(parameters, point)
+
+        def for_bar(bar: float) -> tuple[float, list[float]]:
+            lowered = 0.0 if bar == -np.inf else bar - rounding
+            return lowered, sorted([lowered, ZERO_SHIFT], reverse=True)
+
+        return for_bar
+
     @functools.cached_property
     def valid(self) -> Node:
-        return functools.reduce(Node.__and__, [guard > 0 for guard in self.guards], self.graph.lift(True))
+        return eigen.all_positive(self.guards, self.graph)
 
     @functools.cached_property
     def iteration(self) -> eigen.Iteration:
@@ -73,13 +123,52 @@ class Program:
 
     def above(self, shift: Node | float) -> Node:
         """Whether the margin exceeds `shift`."""
-        return self.valid & eigen.positive_definite(self.matrix, self.graph.lift(shift))
+        shift = self.graph.lift(shift)
+        if self.reduction and not shift.varying:
+            matrix, definite = self.reduction.reduced(shift)
+            return self.valid & definite & eigen.positive_definite(matrix, self.graph.lift(0.0))
+        return self.valid & eigen.positive_definite(self.matrix, shift)
 
-    def values(self, nodes: Sequence[Node], numbers: np.ndarray, point: Iterable[Any] = ()) -> list[Any]:
-        """`numbers` are the parameters, and the shifts if they are needed. Uniform nodes need no `point`."""
+    def values(self, nodes: Sequence[Node], numbers: np.ndarray) -> list[Any]:
+        """Of uniform nodes. `numbers` are the parameters, and the shifts if they are needed."""
         inputs = dict(zip([*self.parameters, *self.shifts], numbers, strict=False))
         with np.errstate(all="ignore"):
-            return evaluate(nodes, inputs | dict(zip(self.point, point, strict=False)), np)
+            if self.reduction and self._source.quadratic:
+                weights, centre = self._source.quadratic.weights(numbers[: len(self.parameters)])
+                block = np.nan_to_num(
+                    self._at(self.reduction.block, numbers, centre[None])[0], posinf=0, neginf=0
+                )
+                shifts = {
+                    shift: inputs.get(shift, shift.value)
+                    for shift in self.reduction.shifts
+                    if shift in inputs or shift.op == "const"
+                }
+                inputs |= self.reduction.inputs(weights, block, shifts)
+            return evaluate(nodes, inputs, np)
+
+    def _at(self, nodes: np.ndarray, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
+        inputs = dict(zip(self.parameters, parameters, strict=False)) | dict(
+            zip(self.point, points.T, strict=True)
+        )
+        values = np.empty((nodes.size, len(points)))
+        for row, value in zip(values, evaluate(list(nodes.flat), inputs, np), strict=True):
+            row[:] = value
+        return values.T.reshape(len(points), *nodes.shape)
+
+    def _matrices(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Their lower triangles, at least."""
+        with np.errstate(all="ignore"):
+            if self.reduction and self._source.quadratic:
+                identity = np.broadcast_to(np.eye(self.size), (len(points), self.size, self.size))
+                K = np.concatenate([identity, self._at(self.reduction.block, parameters, points)], axis=1)
+                return K.mT @ (self._source.quadratic.weights(parameters)[0] @ K)
+            matrices = np.zeros((len(points), self.size, self.size))
+            matrices[:, *np.tril_indices(self.size)] = self._at(np.array(self.entries), parameters, points)
+            return matrices
+
+    def largest_entry(self, parameters: np.ndarray, point: np.ndarray) -> float:
+        matrix = self._matrices(parameters, point[None])
+        return float(np.max(np.abs(matrix), initial=0.0, where=np.isfinite(matrix)))
 
     def lapack_margins(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
         """By NumPy and LAPACK, with nothing to compile."""
@@ -87,20 +176,9 @@ class Program:
             return np.concatenate(
                 [self.lapack_margins(parameters, half) for half in np.array_split(points, 2)]
             )
-        *entries, valid = self.values([*self.entries, self.valid], parameters, points.T)
-        matrices = np.zeros((len(points), len(self.matrix), len(self.matrix)))
-        for i, j, entry in zip(*np.tril_indices(len(self.matrix)), entries, strict=True):
-            matrices[:, i, j] = entry
-        valid = valid & np.isfinite(matrices).all(axis=(1, 2))
+        matrices = self._matrices(parameters, points)
+        with np.errstate(all="ignore"):
+            valid = (self._at(np.array([self.valid]), parameters, points)[:, 0] > 0) & np.isfinite(
+                matrices
+            ).all(axis=(1, 2))
         return np.where(valid, np.linalg.eigvalsh(np.where(valid[:, None, None], matrices, 0))[:, 0], -np.inf)
-
-
-def trace(source: MatrixFunction) -> Program:
-    graph = Graph()
-    parameters = [graph.input(f"parameter {i}", varying=False) for i in range(source.parameters)]
-    point = [graph.input(f"coordinate {i}", varying=True) for i in range(source.dimension)]
-    with jax.enable_x64(True):
-        jaxpr = jax.make_jaxpr(source.function)(*source.arguments)
-        matrix, guards = unroll(graph, jaxpr, [np.array(nodes, object) for nodes in (parameters, point)])
-    triangle = [list(row[: i + 1]) for i, row in enumerate(matrix)]
-    return Program(parameters, point, triangle, list(guards), graph)

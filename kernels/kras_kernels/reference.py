@@ -1,6 +1,5 @@
 """The plain recipe, one LAPACK call to a point: the baseline for speed and the truth in tests."""
 
-
 import jax
 import numpy as np
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+from kras_kernels import pairs
 from kras_kernels.graph import Graph, Node, depth_first
 
 
@@ -57,7 +58,9 @@ def _is_finite(node: Node) -> Node:
     return abs(functools.reduce(operator.add, uniform_first)) < math.inf
 
 
-def _select(which: Node, *cases: Node) -> Node:
+def _select(which: Node, *cases: Any) -> Any:
+    if isinstance(cases[0], pairs.Pair):
+        return pairs.Pair(_select(which, *(z.real for z in cases)), _select(which, *(z.imag for z in cases)))
     if which.boolean:
         return which.select(cases[1], cases[0])
     chosen = cases[0]
@@ -81,6 +84,13 @@ _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "gt": operator.gt,
     "ge": lambda a, b: b.apply("le", a),
     "square": lambda a: a * a,
+    "one_minus_square": lambda a: (1.0 - a) * (1.0 + a),
+    "ceil": lambda a: -(-a).apply("floor"),
+    "exp2": lambda a: a.graph.lift(2.0).apply("pow", a),
+    "log2": lambda a: a.apply("log") / a.graph.lift(2.0).apply("log"),
+    "cbrt": lambda a: (a < 0).select(-1.0, 1.0) * (abs(a).apply("log") / 3.0).apply("exp"),
+    "atanh": lambda a: (a.apply("log1p") - (-a).apply("log1p")) * 0.5,
+    "acosh": lambda a: (a + ((a - 1.0) * (a + 1.0)).apply("sqrt")).apply("log"),
     "rsqrt": lambda a: 1.0 / a.apply("sqrt"),
     "logistic": lambda a: 1.0 / (1.0 + (-a).apply("exp")),
     "sign": lambda a: (a > 0).select(1.0, (a < 0).select(-1.0, a)),
@@ -133,6 +143,9 @@ _ARRAY_RULES: dict[str, Callable[..., Any]] = {
     "split": lambda a, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
     "iota": lambda shape, dimension, **_: np.indices(shape)[dimension],
     "integer_pow": lambda a, y: _each(lambda node: _integer_power(node, y), a),
+    "cumsum": lambda a, axis, reverse: (
+        np.flip(np.cumsum(np.flip(a, axis), axis), axis) if reverse else np.cumsum(a, axis)
+    ),
     "copy": lambda a: a,
     "stop_gradient": lambda a: a,
 }
@@ -160,15 +173,16 @@ def unroll(graph: Graph, jaxpr: ClosedJaxpr | Jaxpr, inputs: Sequence[Any]) -> l
 def _apply(graph: Graph, equation: JaxprEqn, args: list[np.ndarray]) -> Any:
     name, params = equation.primitive.name, equation.params
     types = [atom.aval.dtype for atom in (*equation.invars, *equation.outvars)]  # type: ignore[attr-defined]
-    if any(dtype.kind == "c" for dtype in types):
-        raise UnsupportedPrimitive(f"{name} on complex numbers")
     if name in _CALLS:
         return unroll(graph, params.get("jaxpr") or params["call_jaxpr"], args)
+    is_complex = any(dtype.kind == "c" for dtype in types)
+    if is_complex and (rule := _complex_rule(equation, types)):
+        return rule(*args)
     if name in _ARRAY_RULES:
         return _ARRAY_RULES[name](*args, **params)
-    if name in _ELEMENTWISE and _is_real_arithmetic(name, types):
+    if name in _ELEMENTWISE and (name == "select_n" or not is_complex) and _is_real_arithmetic(name, types):
         return _each(_ELEMENTWISE[name], *args)
-    if name in _REDUCTIONS:
+    if name in _REDUCTIONS and not is_complex:
         op, neutral = _REDUCTIONS[name]
         rows = np.moveaxis(args[0], params["axes"], range(len(params["axes"])))
         shape = rows.shape[len(params["axes"]) :]
@@ -187,10 +201,25 @@ def _apply(graph: Graph, equation: JaxprEqn, args: list[np.ndarray]) -> Any:
     if name == "scatter":
         return _move(equation, args, (0, 2), types)
     if name == "scatter-add" and params["unique_indices"]:
-        return args[0] + _move(equation, args, (2,), types, onto=graph.lift(0.0))
-    if all(dtype.kind != "f" for dtype in types):  # index arithmetic
+        return args[0] + _move(equation, args, (2,), types, onto=_lift(graph, types[0].type(0)).item())
+    if all(dtype.kind not in "fc" for dtype in types):  # index arithmetic
         return _bind(equation, [_constant(name, a, dtype) for a, dtype in zip(args, types, strict=False)])
     raise UnsupportedPrimitive(name)
+
+
+def _complex_rule(equation: JaxprEqn, types: list[np.dtype]) -> Callable[..., Any] | None:
+    name, params = equation.primitive.name, equation.params
+    if name in pairs.RULES:
+        return functools.partial(_each, pairs.RULES[name])
+    if name == "integer_pow":
+        return functools.partial(_each, lambda z: z.power(params["y"]))
+    if name == "convert_element_type":
+        return functools.partial(_each, pairs.as_pair if types[1].kind == "c" else pairs.RULES["real"])
+    if name == "reduce_sum":
+        return lambda a: np.sum(a, axis=tuple(params["axes"]))
+    if name == "dot_general":
+        return lambda *factors: _dot(*(_each(pairs.as_pair, a) for a in factors), **params)
+    return None
 
 
 def _is_real_arithmetic(name: str, types: list[np.dtype]) -> bool:
@@ -232,12 +261,14 @@ def _constant(name: str, a: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return np.array([node.value for node in a.flat]).astype(dtype).reshape(a.shape)
 
 
-def _each(function: Callable[..., Node], *args: Any) -> Any:
+def _each(function: Callable[..., Any], *args: Any) -> Any:
     return np.frompyfunc(function, len(args), 1)(*args)
 
 
 def _lift(graph: Graph, value: Any) -> np.ndarray:
-    array = np.asarray(value)
-    if array.dtype.kind == "c":
-        raise UnsupportedPrimitive("a complex constant")
-    return np.asarray(_each(graph.lift, array.astype(object)), dtype=object)
+    def lift(entry: Any) -> Any:
+        if isinstance(entry, complex):
+            return pairs.Pair(graph.lift(entry.real), graph.lift(entry.imag))
+        return entry if isinstance(entry, pairs.Pair) else graph.lift(entry)
+
+    return np.asarray(_each(lift, np.asarray(value).astype(object)), dtype=object)

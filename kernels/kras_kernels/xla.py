@@ -12,7 +12,7 @@ from kras_kernels import eigen
 from kras_kernels.arrays import evaluate
 from kras_kernels.batches import in_batches
 from kras_kernels.compiler import accepted
-from kras_kernels.graph import Graph, Node
+from kras_kernels.graph import Node
 from kras_kernels.program import ZERO_SHIFT, MatrixFunction, Program
 from kras_kernels.sampling import Sampler, draw
 from kras_kernels.tally import Scan, Tally
@@ -33,7 +33,7 @@ class XlaBackend:
         self._source, self._unrolled = source, program is not None
         self._program = program or _matrix_as_input(source)
         on_cpu = jax.default_backend() == "cpu"
-        self._large = len(self._program.matrix) > LARGEST_UNROLLED
+        self._large = self._program.size > LARGEST_UNROLLED
         self.block = (1 << 14 if on_cpu else 1 << 20) >> (4 * self._large)
         self.chunk = self.block * _BLOCKS_PER_SCAN
         jit = functools.partial(jax.jit, compiler_options=accepted(**_CPU_OPTIONS) if on_cpu else None)
@@ -143,8 +143,13 @@ def _definite(matrices: Any) -> Any:
 
 
 def _matrix_as_input(source: MatrixFunction) -> Program:
+    """Its point is the matrix's entries, and then the guards."""
     with jax.enable_x64(True):
         matrix, guards = jax.eval_shape(source.function, *source.arguments)
-    graph = Graph()
-    rows = [[graph.input(f"entry {i} {j}", varying=True) for j in range(i + 1)] for i in range(len(matrix))]
-    return Program([], [], rows, [graph.input(f"guard {i}", varying=True) for i in range(len(guards))], graph)
+    return Program(
+        MatrixFunction(
+            lambda _, z: (z[: matrix.size].reshape(matrix.shape), z[matrix.size :]),
+            0,
+            matrix.size + guards.size,
+        )
+    )

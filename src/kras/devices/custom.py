@@ -47,7 +47,10 @@ def register_model(
     at_rest: Callable[[complex, complex, Any], tuple[Sequence[float], Mapping[str, float]]] | None = None,
     limits: Function | None = None,
 ) -> None:
-    """Makes `model = name` available to studies. `f`, `h` and `limits` take (x, u, p).
+    """Makes a device available to studies as the model `name`.
+
+    dx/dt = `f`(x, u, p) and y = `h`(x, u, p), where `states` names the entries of x. At a "voltage" `port` u = V
+    and y = -I, and at a "current" port the reverse. `setpoints` are what is set so that the device is at rest.
 
     `p` has the parameters and set-points as attributes. A mapping of `parameters` gives their defaults,
     with None for those that have none. `at_rest(V, I, p)` gives the state and the set-points at which the
@@ -76,7 +79,7 @@ def register_model(
 
 
 def load_models(path: PathLike) -> None:
-    """Runs a Python file that calls `register_model`. Nothing else in kras runs a user's code."""
+    """Runs the Python file at `path`, which calls `register_model`. Nothing else in kras runs a user's code."""
     read_bytes(path)
     before = dict(user_models)
     try:

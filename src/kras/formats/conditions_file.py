@@ -63,7 +63,9 @@ def as_conditions(source: ConditionsSource, study: Study | None = None, *, mw: b
             )
         if idle := [
             column.bus
-            for column, base, some_mw in zip(sheet.columns, own, np.count_nonzero(values, axis=0), strict=True)
+            for column, base, some_mw in zip(
+                sheet.columns, own, np.count_nonzero(values, axis=0), strict=True
+            )
             if some_mw and not base
         ]:
             raise InputError(

@@ -47,16 +47,16 @@ def read_dyr(path: PathLike, network: Network, *, skip_unknown: bool, local_sign
     row_of = {(bus, label.upper()): row for row, (bus, label) in enumerate(keys)}
     data = DynamicData([{} for _ in network.generators.bus])
     unknown: dict[str, list[Record]] = defaultdict(list)
-    left_out: dict[str, list[str]] = defaultdict(list)
+    remarks: dict[str, list[str]] = defaultdict(list)
     for record in _records(read_text(path, names_matter=False), str(path)):
         name = record.subject
         where = f"{name} at bus {quoted(record.text('BUS'))[1:-1]}"
         if name in _IDLE_KIND:
-            left_out[f"Left out, as {_IDLE_KIND[name]} cannot matter for small signals"].append(where)
+            remarks[f"Left out, as {_IDLE_KIND[name]} cannot matter for small signals"].append(where)
         elif name not in models:
             unknown[name].append(record)
         elif (row := row_of.get((record.whole("BUS"), record.text("ID").upper()))) is None:
-            left_out["Left out of the dynamic data, because no such generator is in service"].append(where)
+            remarks["Left out of the dynamic data, because no such generator is in service"].append(where)
         else:
             part, model = models[name]
             if part in data.units[row]:
@@ -70,8 +70,13 @@ def read_dyr(path: PathLike, network: Network, *, skip_unknown: bool, local_sign
                         f"{remote}, and a unit sees only its own terminal. --local-signals measures there "
                         "instead, which changes the model."
                     )
-                left_out[
+                remarks[
                     "Signals from other places are taken at the unit's own terminal, which changes the model"
+                ].append(where)
+            if values.get("S12") and not values["S10"]:
+                values["S12"] = 0.0
+                remarks[
+                    "As in PSS/E, a machine with S(1.0) = 0 does not saturate, whatever its S(1.2)"
                 ].append(where)
             if name != "GENCLS" or values["H"]:  # with no inertia, GENCLS stands for an infinite bus
                 model.from_table(Table(values, f"{record.place} ({name})"))
@@ -87,7 +92,7 @@ def read_dyr(path: PathLike, network: Network, *, skip_unknown: bool, local_sign
         data.notes.append(
             f"Left out of the dynamic data, because kras has no such model: {name} at bus {buses}."
         )
-    data.notes += [f"{cause}: {counted(places, 'record', 3)}." for cause, places in left_out.items()]
+    data.notes += [f"{cause}: {counted(places, 'record', 3)}." for cause, places in remarks.items()]
     return data
 
 

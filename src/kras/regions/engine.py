@@ -15,7 +15,7 @@ from kras.certificate.slope import origin, variables
 from kras.devices.structure import ModelStructure
 from kras.errors import InputError, quoted, suggest
 from kras_kernels.kernel import BACKENDS, Kernel
-from kras_kernels.program import MatrixFunction
+from kras_kernels.program import MatrixFunction, QuadraticForm
 from kras_kernels.tally import Backend
 
 
@@ -51,7 +51,9 @@ def kernel_parameters(region: Region) -> np.ndarray:
         [region.epsilon],
         region.filters,
     ]
-    return np.concatenate([*plain, shift_bounds(region), region.slope.P.ravel() if region.slope else []])
+    return np.concatenate(
+        [*plain, shift_bounds(region), region.slope.P.ravel() if region.slope else [], region.point]
+    )
 
 
 def margins(region: Region, points: ArrayLike, backend: str) -> Any:
@@ -114,20 +116,38 @@ def _kernel(shape: KernelShape) -> Kernel:
     port = Port(shape.poles, shape.turn is not None)
     states = kind.states + port.filter_states
     sloped = shape.along is not None
+    size = kind.states + 2
     ends = np.cumsum(
-        [kind.parameters, states**2, port.size**2, 1, shape.poles, 3 * sloped, states**2 * sloped]
+        [kind.parameters, states**2, port.size**2, 1, shape.poles, 3 * sloped, states**2 * sloped, size]
     )
+    device_columns = np.append(np.arange(kind.states), states + np.arange(2))
+
+    def jacobian_and_guards(numbers: Any, z: Any) -> tuple[Any, Any]:
+        outputs, jacobian, limits = kind.expand(numbers[: ends[0]], z)
+        finite = jnp.isfinite(jnp.sum(z) + jnp.sum(outputs))
+        return jacobian, jnp.append(limits, jnp.where(finite, 1.0, 0.0))
 
     def matrix(numbers: Any, z: Any) -> tuple[Any, Any]:
-        parameters, P, X, epsilon, filters, bounds, slope = jnp.split(numbers, ends[:-1])
+        parameters, P, X, epsilon, filters, bounds, slope, _ = jnp.split(numbers, ends[:-1])
         if shape.along is not None:
             P = P + shift(bounds, shape.along, parameters, z) * slope
-        outputs, jacobian, limits = kind.expand(parameters, z)
+        jacobian, guards = jacobian_and_guards(numbers, z)
         F, W = rates_and_port(jacobian, filters, jnp, shape.turn)
-        finite = jnp.isfinite(jnp.sum(z) + jnp.sum(outputs))
-        guards = jnp.append(limits, jnp.where(finite, 1.0, 0.0))
         return surplus(
             F, W, P.reshape(states, states), X.reshape(port.size, port.size), epsilon[0], jnp
         ), guards
 
-    return Kernel(MatrixFunction(matrix, int(ends[-1]), kind.states + 2))
+    def block(numbers: Any, z: Any) -> tuple[Any, Any]:
+        jacobian, guards = jacobian_and_guards(numbers, z)
+        return jacobian @ np.eye(states + port.inputs)[device_columns], guards
+
+    def weights(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """F and W are affine in the Jacobian, so its rows can be taken for more variables."""
+        _, P, X, epsilon, filters, _, _, centre = np.split(numbers, ends[:-1])
+        both = rates_and_port(np.array([np.zeros((size, size)), np.eye(size)]), filters, np, shape.turn)
+        F, W = (np.hstack([fixed, (moved - fixed)[:, device_columns]]) for fixed, moved in both)
+        return surplus(F, W, P.reshape(states, states), X.reshape(port.size, port.size), epsilon[0]), centre
+
+    return Kernel(
+        MatrixFunction(matrix, int(ends[-1]), size, None if sloped else QuadraticForm(block, weights))
+    )

@@ -59,7 +59,7 @@ def screen(
 ) -> Screening:
     """Returns a verdict for each of the `conditions`: a CSV file, a DataFrame or `Conditions`.
 
-    With `mw` their values are powers and not factors. Generation follows the load if `dispatch` says so, and
+    A row is certified if `certificate` covers it. With `mw` their values are powers and not factors. Generation follows the load if `dispatch` says so, and
     by default if it did when the certificate was found.
     """
     certificate = as_certificate(certificate)

@@ -50,7 +50,7 @@ def section(
 
     An axis is a coordinate, a parameter, or the terminal's P, Q, V or angle; the default is the two inputs.
     The cut goes through the operating point, or through the point `at`. `limits` is ((x from, x to), (y from,
-    y to)), and by default a window in which the edge shows.
+    y to)), and by default a window in which the edge shows. `backend` is as in `sweep`.
     """
     return section_on(plane_of(region, axes, at), limits, backend)
 

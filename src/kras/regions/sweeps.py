@@ -23,6 +23,7 @@ from kras.tabular import Tabular
 from kras_kernels import kernel
 from kras_kernels.sampling import Sampler
 from kras_kernels.tally import Tally
+from kras_kernels.unroll import UnsupportedPrimitive
 
 Box = float | tuple[ArrayLike, ArrayLike]
 # The search draws with seeds from here on, so a user's sweep never meets samples that shaped the certificate.
@@ -97,7 +98,10 @@ def sweep(
     if save is not None:
         _check_saving(save, samples)
     if save_cuda is not None:
-        write_text(save_cuda, kernel_of(region).cuda_text())
+        try:
+            write_text(save_cuda, kernel_of(region).cuda_text())
+        except UnsupportedPrimitive as error:
+            raise InputError(f"{quoted(region.name)} has no CUDA kernel: {error}") from None
     space = Axes(region, region.coordinates if axes is None else axes)
     names = tuple(axis.name for axis in space.axes)
     low, high = corners(space, box)

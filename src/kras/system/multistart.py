@@ -1,6 +1,7 @@
 """Looks for all the equilibria, by Newton's method from seeded random starts. It may miss some."""
 
 import contextlib
+import functools
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -110,10 +111,10 @@ def _roots(equations: Equations, points: Points) -> np.ndarray:
     newton(
         points.values,
         residual,
-        lambda *at: step(*at, network),
+        functools.partial(step, part=network),
         equations.sizes,
         tolerance=1e-13,
         most_steps=2,
-    )  # type: ignore[call-arg]
+    )
     found = newton(points.values, residual, step, equations.sizes, tolerance=1e-13, most_steps=_STEPS)
     return equations.centred(equations.centred(points[found & equations.physical(points.values)])).values

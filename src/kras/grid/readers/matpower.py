@@ -183,7 +183,7 @@ def _dc_lines(tables: _Tables, buses: np.ndarray) -> tuple[np.ndarray, list[str]
         received = sent - fixed_loss - loss_factor * sent
         for bus, power in ((start, complex(-sent, start_q)), (end, complex(received, end_q))):
             if bus not in buses:
-                place = f"{tables.name}{tables.line_of('dcline', row)}"
+                place = f"{tables.name}{tables.line_of('dcline', int(row))}"
                 raise InputError(f"{place}: a DC line ends at bus {bus:g}, which does not exist")
             injection[buses == bus] += power
         names.append(f"{start:.0f}-{end:.0f}")

@@ -115,7 +115,7 @@ def _split(raw: RawFile, rows: Iterator[Row], revision: int) -> RawFile:
         closing = fields[0] == "0" and (len(fields) == 1 or as_number(fields[1]) is None)
         if in_preamble and (closing or fields[0][:1].isalpha()):  # solver settings and rating names
             in_preamble = not closing
-        elif closing and section == "two-terminal DC line" and raw.sections.pop("repeated area", None):
+        elif closing and section == "two-terminal DC line" and raw.sections.pop("repeated area", []):
             raw.notes.append("The file's area section appears twice, and was read once.")
         elif closing:
             position += 1

@@ -9,7 +9,7 @@ _LEAK = 1e-6  # keeps the head defined at a closed gate
 
 class HYGOV(Governor):
     model = "HYGOV"
-    compared_with = "PSS/E traces, ANDES"
+    compared_with = "PSS/E traces"
 
     R: float = number("permanent droop")
     r: float = number("transient droop", "positive")

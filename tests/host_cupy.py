@@ -1,0 +1,82 @@
+"""As much of CuPy as the cuda backend uses, with the kernel's own text compiled for this processor."""
+
+import contextlib
+import ctypes
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+
+PRELUDE = """
+#include <cmath>
+#include <cstring>
+#define __global__
+#define __device__
+#define __constant__
+#define __noinline__
+#define __launch_bounds__(threads)
+static struct { unsigned x; } blockIdx, threadIdx, blockDim, gridDim;
+static unsigned long long atomicAdd(unsigned long long* to, unsigned long long more) { return (*to += more) - more; }
+static double __longlong_as_double(long long bits) { double x; memcpy(&x, &bits, 8); return x; }
+"""
+LAUNCH = """
+extern "C" void launch(unsigned blocks, unsigned threads, {parameters}) {{
+  gridDim.x = blocks; blockDim.x = threads;
+  for (blockIdx.x = blocks; blockIdx.x-- > 0;)
+    for (threadIdx.x = 0; threadIdx.x < threads; threadIdx.x++) {name}({names});
+}}
+"""
+used_devices = set()
+zeros, empty, asarray, asnumpy, ascontiguousarray = (
+    np.zeros,
+    np.empty,
+    np.array,
+    np.array,
+    np.ascontiguousarray,
+)
+
+
+@contextlib.contextmanager
+def _device(number):
+    used_devices.add(number)
+    yield SimpleNamespace(id=number, attributes={"MultiProcessorCount": 2}, synchronize=lambda: None)
+
+
+cuda = SimpleNamespace(Device=_device, runtime=SimpleNamespace(getDeviceCount=lambda: 2))
+
+
+def ndarray(shape, dtype, memptr):
+    return SimpleNamespace(set=lambda values: ctypes.memmove(memptr, values.ctypes.data, values.nbytes))
+
+
+class RawModule:
+    def __init__(self, *, code):
+        name, parameters = re.search(r"__launch_bounds__\(\d+\) (\w+)\((.*)\) {", code).groups()
+        names = ", ".join(parameter.split()[-1] for parameter in parameters.split(","))
+        with tempfile.TemporaryDirectory() as folder:
+            source, library = Path(folder) / "kernel.cpp", Path(folder) / "kernel.so"
+            source.write_text(PRELUDE + code + LAUNCH.format(name=name, parameters=parameters, names=names))
+            subprocess.run(
+                ["g++", "-O0", "-shared", "-fPIC", "-Wl,-Bsymbolic", source, "-o", library], check=True
+            )
+            self._library, self._name = ctypes.CDLL(str(library)), name
+
+    def get_global(self, name):
+        return ctypes.addressof(ctypes.c_double.in_dll(self._library, name))
+
+    def get_function(self, name):
+        assert name == self._name
+
+        def launch(grid, block, arguments):
+            assert (
+                all(a.dtype.itemsize == 8 or a.ndim for a in arguments)
+                and 0 < block[0] <= 1024
+                and grid[0] > 0
+            )
+            words = [ctypes.c_uint64(a.ctypes.data if a.ndim else int(a)) for a in arguments]
+            self._library.launch(*grid, *block, *words)
+
+        return launch

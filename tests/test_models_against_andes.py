@@ -1,0 +1,108 @@
+"""Each model on Kundur's network, with all its modes held against those of ANDES."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import kras
+from kras.devices.units.parts import all_parts
+from support import ANDES_CASES, KUNDUR
+
+# A process of its own, because ANDES forks and JAX has threads. Its Jacobians are taken as a pencil, since its
+# own elimination of a singular algebraic block gives false modes.
+ANDES_MODES = """
+import sys, andes, numpy as np
+from kvxopt import matrix
+for raw, dyr, output in zip(*[iter(sys.argv[1:])] * 3):
+    system = andes.load(raw, addfile=dyr, no_output=True, default_config=True, setup=False)
+    stored = dict(zip(system.Bus.idx.v, system.Bus.v0.v))
+    system.PV.v0.v[:] = [stored[bus] for bus in system.PV.bus.v]
+    system.ESDC1A.config.allow_adjust = system.ESDC2A.config.allow_adjust = 0  # it fails for several units
+    system.setup()
+    system.PFlow.run()
+    system.TDS.init()
+    system.j_update(system.exist.pflow_tds)
+    dae = system.dae
+    J = np.block([[np.array(matrix(part)) for part in row] for row in ((dae.fx, dae.fy), (dae.gx, dae.gy))])
+    E = np.diag(np.append(dae.Tf, np.zeros(dae.m)))
+    states = np.flatnonzero(dae.Tf)
+    inverses = np.linalg.eigvals(np.linalg.solve(J - 2 * E, E[:, states])[states])
+    np.save(output, 2 + 1 / inverses[abs(inverses) > 1e-5])
+"""
+MACHINE = "8 0.03 0.4 0.05 6.5 1 1.8 1.7 0.3 0.55 0.25 0.2 0.04 0.22"
+DC = "20 0.055 0.7 0.3 9 -9 1 0.36 0.125 1.8 0 1.5 0.03 3 0.14"
+RECORDS = {
+    "SEXS": "0.1 10 100 0.1 -9 9",
+    "IEEET1": "0.05 20 0.055 9 -9 1 0.36 0.125 1.8 0 1.5 0.03 3 0.14",
+    "IEEEX1": f"0.02 {DC}",
+    "EXDC2": f"0.02 {DC}",
+    # ANDES leaves TR out of these four.
+    "ESDC1A": f"0 {DC}",
+    "ESDC2A": f"0 {DC}",
+    "EXAC1": "0 0.7 0.3 200 0.03 99 -99 0.8 0.03 1.1 0.2 0.4 1 3 0.03 4 0.1",
+    "EXAC2": "0 0.7 0.3 200 0.03 99 -99 3 99 -99 0.8 4 0.5 0.03 1.1 0.2 0.4 1 99 3 0.03 4 0.1",
+    "ESAC1A": "0.02 0.7 0.3 200 0.03 99 -99 0.8 0 1.1 0.2 0.4 1 3 0.03 4 0.1 99 -99",  # and KF out of this
+    "EXST1": "0.02 9 -9 1 8 150 0.03 9 -9 0.05 0.01 1.1",
+    "ESST1A": "1 1 0.02 9 -9 1 8 0.2 0.3 150 0.03 9 -9 9 -9 0.05 0.01 1.1 0 9",
+    # Its Jacobian holds the compound source constant. So does VBMAX here.
+    "ESST3A": "0.02 9 -9 8 1 5 20 0.01 99 -99 1 3.7 0 3 0.1 0 9 3 0.4 99 0",
+    "ESST4B": "0.02 4 3 9 -9 0.03 1.1 0.7 9 -9 0.2 5 0 4 0.1 0 0",
+    "TGOV1": "0.05 0.5 1.2 0 2 7 0.3",
+    "GAST": "0.05 0.4 0.1 3 2 2 1.2 0 0.3",
+    "IEEEG1": "0 0 20 0.2 0.05 0.15 1 -1 1.2 0 0.3 0.3 0 7 0.3 0 0.5 0.2 0 0.9 0.2 0",
+    "IEESGO": "0.2 0.05 0.15 0.3 7 0.5 20 0.7 0.4 1.2 0",
+    "IEEEST": "1 0 0.03 0.001 0.02 0.0005 0.04 0.0007 0.05 0.02 3 5.4 9 10 20 0.2 -0.2 0 0",
+    "ST2CUT": "1 0 0 0 10 0 0.03 0 3 4 0.15 0.05 0.17 0.06 0.2 0.1 0.1 -0.1 0 0",
+}
+# ANDES reads ESST1A's fields in another order than PSS/E, and takes IEESGO's K1 on the network's base.
+AS_ANDES_READS = {
+    "ESST1A": "1 1 0.02 9 -9 8 1 0.3 0.2 9 -9 150 0.03 9 0 9 -9 0.01 1.1 0.05",
+    "IEESGO": "0.2 0.05 0.15 0.3 7 0.5 180 0.7 0.4 99 0",
+}
+PAIRS = {
+    "kundur": ("kundur/kundur.raw", "kundur/kundur_full.dyr"),
+    "wecc_gencls": ("wecc/wecc.raw", "wecc/wecc_gencls.dyr"),
+    "npcc": ("npcc/npcc.raw", "npcc/npcc_full.dyr"),
+}
+
+
+@pytest.fixture(scope="module")
+def systems(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("andes")
+    files = {name: [ANDES_CASES / part for part in pair] for name, pair in PAIRS.items()}
+    for name, record in RECORDS.items():
+        models = {"GENROU": MACHINE} | (
+            {"SEXS": RECORDS["SEXS"]} if all_parts()[name][0] == "stabiliser" else {}
+        )
+        lines = [
+            f"{bus} '{model}' 1 {values} /\n"
+            for bus in range(1, 5)
+            for model, values in (models | {name: record}).items()
+        ]
+        (folder / f"{name}.dyr").write_text("".join(lines))
+        files[name] = KUNDUR / "kundur.raw", folder / f"{name}.dyr"
+        (folder / f"{name}-andes.dyr").write_text(
+            "".join(lines).replace(record, AS_ANDES_READS.get(name, record))
+        )
+    theirs = files | {name: (KUNDUR / "kundur.raw", folder / f"{name}-andes.dyr") for name in RECORDS}
+    arguments = [path for name, pair in theirs.items() for path in (*pair, folder / f"{name}.npy")]
+    subprocess.run(
+        [sys.executable, "-c", ANDES_MODES, *arguments], check=True, capture_output=True, cwd=folder
+    )
+    return {name: (*pair, np.load(folder / f"{name}.npy")) for name, pair in files.items()}
+
+
+@pytest.mark.parametrize("name", [*RECORDS, *PAIRS])
+def test_every_mode_is_one_of_andes(systems, name, tmp_path):
+    raw, dyr, theirs = systems[name]
+    ours = kras.eigenvalues(kras.init_study(raw, tmp_path / "study.toml", dyr=dyr)).other_values
+    errors = np.abs(theirs - ours[:, None]).min(axis=1) / (np.abs(ours) + 0.1)
+    print(name, errors.max(), ours[errors.argmax()])
+    assert errors.max() < 0.005
+
+
+def test_the_manual_claims_no_other_comparison():
+    claimed = {name for name, (_, model) in all_parts().items() if "ANDES" in model.compared_with}
+    assert claimed == {*RECORDS, "GENROU", "GENCLS"}
