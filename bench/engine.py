@@ -4,6 +4,7 @@ Usage: python bench/engine.py [MODEL ...]
 """
 
 import ctypes
+import dataclasses
 import functools
 import os
 import shutil
@@ -17,11 +18,13 @@ import numpy as np
 
 import kras
 from common import ROOT, best_seconds, target
-from kras.regions import engine
 from kras.certificate.inequality import rates_and_port, surplus
+from kras.regions import engine
+from kras_kernels.kernel import Kernel, sweep
+from kras_kernels.sampling import Sampler
 
 os.environ["KRAS_CACHE"] = ""  # so that compile times are real
-RADIUS, ROUNDS = 0.02, 9
+RADIUS, ROUNDS = 0.02, 5
 MACHINE = dict(
     Td0=8, Td02=0.03, Tq02=0.05, H=6.5, D=2, xd=1.8, xq=1.7, xd1=0.3, xd2=0.25, xl=0.2, S10=0.04, S12=0.2
 )
@@ -34,14 +37,15 @@ UNIT = {
 }
 
 
+def alone(device, filters="none"):
+    study = kras.device_study(device, power=0.7 + 0.2j, frequency=60)
+    return kras.certify(study, box=RADIUS / 20, filters=filters).certificate.regions[0]
+
+
 def regions():
     grid = kras.certify(kras.load_study("ieee39"), box=RADIUS / 2).certificate
     for name in ("SG3", "PLL1", "VSG1", "CD1", "QD1"):
         yield grid.region(name).subsystem.device.model, lambda name=name: grid.region(name)
-
-    def alone(device, filters="none"):
-        study = kras.device_study(device, power=0.7 + 0.2j, frequency=60)
-        return kras.certify(study, box=RADIUS / 20, filters=filters).certificate.regions[0]
 
     def static(name, **loads):
         entries = {**grid.study.entries, "network": ROOT / "src/kras/studies/ieee39.m", **loads}
@@ -109,7 +113,7 @@ def measure(label, region):
 
 def other_baselines(region, points, baseline):
     """Lines to print, and the speed of `native` over the C loop's."""
-    jacobians = region.subsystem.kind.linearise(region.subsystem.theta, points[:100_000]).jacobians
+    jacobians = region.subsystem.kind.linearise(region.subsystem.parameters, points[:100_000]).jacobians
     matrices = surplus(*rates_and_port(jacobians, ()), region.P, region.X, region.epsilon)
     found = rates(
         {"numpy": (lambda n: np.linalg.eigvalsh(matrices[:n]), len(matrices)), "reference": baseline}
@@ -124,7 +128,7 @@ def other_baselines(region, points, baseline):
         subprocess.run(["gcc", "-shared", "-fopenmp", f"{library}.o", "-o", library, "-lm"], check=True)
         loop, inside = ctypes.CDLL(str(library)).contains, np.empty(len(points), bool)
     loop.argtypes = [*[ctypes.c_void_p] * 3, ctypes.c_double, *[ctypes.c_void_p] * 2, ctypes.c_long]
-    model = [array.ctypes.data for array in (region.subsystem.theta, region.P, region.X)]
+    model = [array.ctypes.data for array in (region.subsystem.parameters, region.P, region.X)]
     found = rates(
         {
             "native": (lambda n: region.contains(points[:n], "native"), len(points)),
@@ -140,6 +144,29 @@ def other_baselines(region, points, baseline):
     return lines, np.median(found["native"] / found["C"])
 
 
+def elimination():
+    """A unit's sweep with the rows that never change eliminated, and with its whole matrix."""
+    jobs = {}
+    for filters in ("4", "1,8"):
+        region = alone(UNIT, filters)
+        sampler = Sampler.over(*region.subsystem.box(RADIUS), 0)
+        source = engine.kernel_of(region).source
+        for label, form in (("reduced", source.quadratic), ("whole", None)):
+            backend = Kernel(dataclasses.replace(source, quadratic=form)).backend("native")
+            count = functools.partial(sweep, backend, engine.kernel_parameters(region), sampler)
+            jobs[label, filters] = lambda n, count=count: count(range(n)), 6_000_000
+    found = rates(jobs)
+    for filters, label in (("4", "one filter"), ("1,8", "two filters")):
+        target(
+            f"unit with {label}, reduced over whole",
+            np.median(found["reduced", filters] / found["whole", filters]),
+            least=2,
+        )
+    target(
+        "the cost of a second filter", np.median(found["reduced", "4"] / found["reduced", "1,8"]), most=1.2
+    )
+
+
 def main():
     print(f"{'model':16}size reference  backend compile{'inside':>17}{'margin':>17}{'sweep':>17}")
     found, notes, against_c = {}, [], None
@@ -149,6 +176,8 @@ def main():
             if label == "sg":
                 notes, against_c = other_baselines(region, points, baseline)
     print(*notes, sep="\n")
+    if "unit" in found:
+        elimination()
     if "sg" in found:
         target("sg, sweep", found["sg"]["native", "sweep"], least=150)
         target("sg, margin", found["sg"]["native", "margin"], least=60)

@@ -19,8 +19,11 @@ from kras.search.filters import pole_choices
 DATA = ROOT / "tests" / "data"
 
 
-def random_grid(generator):
-    """New England with an infinite bus: random loading, damping, and share of droop inverters."""
+def random_grid(generator, free):
+    """New England with random loading and damping.
+
+    It has an infinite bus and a random share of droop inverters, or if it is `free`, ten machines and nothing else.
+    """
     network, loading = kras.load_study(DATA / "machines39.toml").network, generator.uniform(0.6, 1.25)
     buses, units, lines = network.buses, network.generators, network.branches
     load, power = 100 * loading * buses.load, 100 * loading * units.power.real
@@ -60,9 +63,11 @@ def random_grid(generator):
         ),
     }
     devices = tomllib.loads((DATA / "machines39.toml").read_text())["device"]
-    inverters = generator.uniform(0, 0.5)
+    inverters = 0 if free else generator.uniform(0, 0.5)
+    if free:
+        devices[0] = devices[1] | {"name": devices[0]["name"], "bus": devices[0]["bus"]}
     damping = generator.uniform(-0.5, 1.5)
-    for k, device in enumerate(devices[1:], start=1):
+    for k, device in list(enumerate(devices))[not free :]:
         device["D"] = device["M"] * (damping + generator.uniform(-0.3, 0.3))
         if generator.random() < inverters:
             devices[k] = {
@@ -77,10 +82,10 @@ def random_grid(generator):
     return kras.load_study({"network": case, "device": devices})
 
 
-def random_grids(wanted):
+def random_grids(wanted, free):
     generator, counts = np.random.default_rng(0), Counter()
     while min(counts["stable"], counts["unstable"]) < wanted:
-        study = random_grid(generator)
+        study = random_grid(generator, free)
         kind = "stable" if kras.eigenvalues(study).stable else "unstable"
         if counts[kind] < wanted:
             counts[kind] += 1
@@ -98,10 +103,10 @@ def random_grids(wanted):
             counts[kind, first] += 1
     totals = np.cumsum([counts["stable", poles] for poles in range(3)])
     print(
-        f"Of {wanted} stable grids, {totals[0]} certify with no filter, "
+        f"Of {wanted} stable grids {'with no angle reference' if free else 'with an infinite bus'}, {totals[0]} certify with no filter, "
         f"{totals[1]} with one and {totals[2]} with two."
     )
-    target("% of stable grids certified by default", 100 * totals[2] / wanted, least=95)
+    target("% of stable grids certified by default", 100 * totals[2] / wanted, least=97 if free else 95)
     target("unstable grids certified, with no filter or one", wanted - counts["unstable", None], most=0)
 
 
@@ -127,5 +132,6 @@ def widths():
 
 
 if __name__ == "__main__":
-    random_grids(int(sys.argv[1]) if sys.argv[1:] else 200)
+    for free in (True, False):
+        random_grids(int(sys.argv[1]) if sys.argv[1:] else 200, free)
     widths()

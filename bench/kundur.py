@@ -1,15 +1,13 @@
-"""The widest load ranges that certify on Kundur's system as ANDES ships it, and why P needs a slope there."""
+"""How far one certificate reaches on Kundur's system with an infinite bus, and why a constant one cannot do more."""
 
 import itertools
-import time
 
 import numpy as np
 from scipy import linalg
 
 import kras
-from common import kundur, target
+from common import kundur
 from kras.search.ports import network_ports
-from kras.search.widest import stable_until
 from kras.system.loading import Loading
 
 
@@ -47,12 +45,7 @@ def growth_under_switching(study, change):
 
 
 study = kundur()
-print(f"The eigenvalues are stable from scale {stable_until(study, 0):.2f} to {stable_until(study, 3):.2f}.")
 print(f"Switching within 0.98 to 1.02 grows at {growth_under_switching(study, 0.02):+.4f} 1/s.")
-began = time.perf_counter()
-certified = kras.certify(study, loads=(0.98, 1.02)).certified
-print(f"With the default options, the search for that range takes {time.perf_counter() - began:.0f} s.")
-target("0.98 to 1.02 certifies", certified, least=1)
 for filters in ("3.6", "0.52,4.6", "2,5"):  # auto picks the first two
     for slopes, high in (("none", 0.032), ("always", 0.128)):
         change = widest(study, high, filters=filters, slopes=slopes)

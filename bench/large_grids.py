@@ -1,6 +1,10 @@
-"""Time and memory of the whole `kras certify` command, from 9 to 2,869 buses, and against plain CVXPY."""
+"""Time and memory of the whole `kras certify` command, from 118 to 9,241 buses, and against other solvers.
+
+Usage: python bench/large_grids.py [NETWORK ...]
+"""
 
 import json
+import sys
 import tempfile
 import tomllib
 from pathlib import Path
@@ -8,17 +12,12 @@ from pathlib import Path
 import numpy as np
 
 import kras
-from common import CASES, ROOT, measured, target
+from common import CASES, ROOT, best_seconds, measured, target
 
-NETWORKS = (
-    "case9",
-    "case39",
-    "case118",
-    "case300",
-    "case_ACTIVSg500",
-    "case1354pegase",
-    "case_ACTIVSg2000",
-    "case2869pegase",
+NETWORKS = ("case118", "case300", "case1354pegase", "case_ACTIVSg2000", "case2869pegase", "case9241pegase")
+WITH_DENSE_SOLVER = (
+    "from kras.search.solvers import newton_systems; newton_systems.LARGEST_DENSE = 10**9; "
+    "from kras.cli.main import main; main()"
 )
 
 
@@ -40,37 +39,44 @@ def inverter_study(case, folder):
     return path
 
 
+def against_plain_cvxpy():
+    cold = min(measured("-m", "kras", "certify", "ieee118", KRAS_CACHE="")[0] for _ in range(3))
+    plain = min(float(measured(ROOT / "bench/plain_cvxpy.py", "ieee118")[2]) for _ in range(3))
+    print(f"ieee118: the whole command with no cache {cold:.1f} s, the plain CVXPY solve alone {plain:.1f} s")
+    target("ieee118, plain CVXPY over the command", plain / cold, least=3)
+
+
 def main():
-    rows = {}
+    left, right = np.ones((2, 4000, 4000))
+    product = best_seconds(lambda: left @ right)
+    print(f"A product of two 4,000-row matrices takes {product:.2f} s.")
+    print("network             buses  devices  steps  seconds     MB  products  verdict")
     with tempfile.TemporaryDirectory() as folder:
-        certificate = Path(folder) / "certificate.json"
-        command = ("-m", "kras", "certify", "ieee118", "-o", certificate)
-        cold = min(measured(*command, KRAS_CACHE="")[0] for _ in range(3))
-        plain = min(float(measured(ROOT / "bench/plain_cvxpy.py", "ieee118")[2]) for _ in range(3))
-        print(
-            f"ieee118: the whole command with no cache {cold:.1f} s, "
-            f"the plain CVXPY solve alone {plain:.1f} s"
-        )
-        target("ieee118, plain CVXPY over the command", plain / cold, least=3)
-        print("network             buses  devices  steps  seconds     MB  x smallest  verdict")
-        for case in NETWORKS:
+        for case in sys.argv[1:] or NETWORKS:
             path = inverter_study(case, folder)
-            seconds, memory, output = measured("-m", "kras", "certify", path, "-o", certificate, "--json")
+            arguments = ("certify", path, "-o", Path(folder) / "certificate.json", "--json")
+            seconds, memory, output = measured("-m", "kras", *arguments)
             study, result = kras.load_study(path), json.loads(output)
-            rows[case] = (len(study.entries["device"]), seconds, memory)
-            sizes = f"{len(study.network.position):7}{rows[case][0]:9}{result['iterations']:7}"
+            sizes = f"{len(study.network.position):7}{len(study.entries['device']):9}{result['iterations']:7}"
             verdict = "certified" if result["certified"] else result["reason"]
             print(
-                f"{case:18}{sizes}{seconds:9.1f}{memory:7.0f}{seconds / rows['case9'][1]:12.1f}  {verdict}",
-                flush=True,
+                f"{case:18}{sizes}{seconds:9.1f}{memory:7.0f}{seconds / product:10.1f}  {verdict}", flush=True
             )
-    devices, seconds, memory = np.log(list(rows.values())[-3:]).T
-    growth = [np.polyfit(devices, values, 1)[0] for values in (seconds, memory)]
-    print(
-        f"Over the last three, time grows as devices^{growth[0]:.1f} and memory as devices^{growth[1]:.1f}."
-    )
-    target("seconds at 2,000 buses", rows["case_ACTIVSg2000"][1], most=60)
-    target("GB at 2,000 buses", rows["case_ACTIVSg2000"][2] / 1024, most=2)
+            if case == "case2869pegase":
+                target(
+                    "the dense solver over the iterative one",
+                    measured("-c", WITH_DENSE_SOLVER, *arguments)[0] / seconds,
+                    least=3,
+                )
+            if case == "case9241pegase":
+                target("GB at 9,241 buses", memory / 1024, most=6)
+                target(
+                    "minutes at 9,241 buses, where the product takes 1.1 s",
+                    seconds / 60 * 1.1 / product,
+                    most=10,
+                )
+    if not sys.argv[1:]:
+        against_plain_cvxpy()
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """Small inputs that once gave a wrong verdict, or were refused. The values are ANDES's, or a formula's."""
 
-import json
-
 import numpy as np
 import pytest
 

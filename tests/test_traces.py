@@ -63,7 +63,6 @@ def test_a_trace_is_met_within_five_percent_of_its_swing(folder, dyr, csv, colum
         / np.ptp(trace[:, column])
         for column, curve in columns.items()
     ]
-    print(folder, dyr.name, np.round(errors, 4))
     assert not run.stopped and max(errors) < 0.05
 
 

@@ -14,8 +14,6 @@ from kras.system.equations import Points
 from kras.system.study import Study
 from kras.system.subsystem import Subsystem
 
-FRAME_UNIT = 1.0
-
 
 @dataclass(frozen=True)
 class Ports:
@@ -79,7 +77,7 @@ def network_ports(
         root = np.sqrt(np.maximum(strength, 1e-3) / 2) if scaled else np.ones(count)
         units = np.repeat(np.concatenate([1 / root, root])[order], 2, axis=1)
         if framed:  # the frame's speed is about its gain times the angle of a voltage
-            speed = FRAME_UNIT * study.symmetry.frames[0].gain / root if scaled else root
+            speed = study.symmetry.frames[0].gain / root if scaled else root
             units = np.column_stack([units, speed])
     return Ports(sparse.csr_array(sparse.diags_array(1 / units.ravel()) @ maps), units)
 

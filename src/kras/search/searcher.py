@@ -14,9 +14,9 @@ from kras.search.budget import Budget, in_parallel
 from kras.search.checkpoint import Checkpoint
 from kras.search.coverage import Coverage, NoCertificate, coverage_of
 from kras.search.filters import pole_choices
+from kras.search.methods import SOLVERS
 from kras.search.options import SearchOptions, Slopes
 from kras.search.rounds import Attempt, CertificateForm, Result, Search
-from kras.search.methods import SOLVERS
 from kras.system.study import Study
 
 # Sizes are the entries of all the X together.

@@ -9,6 +9,8 @@ from scipy import linalg
 
 from kras.search.ports import Ports
 
+_SMALLEST_FOR_SQUARES = 300
+
 
 class Coupling:
     """The maps T_i in some coordinates of the network's free quantities: (subsystem, port entry, free)."""
@@ -36,8 +38,16 @@ class Coupling:
         return Coupling(rows.T.reshape(self.maps.shape))
 
     def matrix(self, X: np.ndarray) -> np.ndarray:
-        K = self._rows.T @ (-X / 2 @ self.maps).reshape(-1, self.size)
-        return K + K.T
+        if self.size < _SMALLEST_FOR_SQUARES:
+            K = self._rows.T @ (-X / 2 @ self.maps).reshape(-1, self.size)
+            return K + K.T
+        # As a difference of two squares, it takes BLAS half the operations.
+        values, vectors = np.linalg.eigh(X)
+        roots = (vectors * np.sqrt(np.abs(values))[:, None]).mT @ self.maps
+        falling, rising = roots[values < 0], roots[values >= 0]
+        K = falling.T @ falling
+        K -= rising.T @ rising
+        return K
 
     def adjoint(self, dual: np.ndarray | None = None) -> np.ndarray:
         """-T_i dual T_iᵀ for each subsystem. With no `dual`, it is I."""

@@ -24,7 +24,7 @@ _MOST_STEPS = 80
 _LARGEST_BATCHED_INVERSE = 30
 _MOST_FOR_FULL_SLACK = 1_000  # unknowns; a larger problem for one point stops at the first slack it finds
 _CLOSE, _ANY = 0.3, 1e3  # the duality gap at which to stop, in slacks
-FIRST_GAP = 1.0
+_FIRST_GAP = 1.0
 
 
 class InteriorPoint:
@@ -52,7 +52,7 @@ class InteriorPoint:
         with progress.task("Newton steps") as advance:
             try:
                 for last in primal_dual.iterates(
-                    program, start, program.slacks(start), float(saved.get("gap", FIRST_GAP))
+                    program, start, program.slacks(start), float(saved.get("gap", _FIRST_GAP))
                 ):
                     infeasible = last.value + last.gap < LEAST_SLACK and last.infeasibility < 1e-6
                     if (

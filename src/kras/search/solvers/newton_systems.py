@@ -84,21 +84,16 @@ class _Iterative:
         self._port = port = cones[0].port
         count = cones[0].count
         self._own = np.broadcast_to(own, (count, *own.shape[-2:]))
+        # Single precision halves the time and the memory. With filters the slack is too thin for it.
         self._grams = []  # with the axes (i, entry of i, entry of j, j)
+        precision = np.float32 if port <= _LARGEST_PLAIN_PORT else np.float64
         for cone in cones:
-            by_entry = cone.maps.transpose(1, 0, 2).reshape(-1, cone.size)
-            G = (by_entry @ by_entry.T).reshape(port, count, port, count)
-            self._grams.append(np.ascontiguousarray(G.transpose(1, 0, 2, 3)))
+            rows = cone.maps.astype(precision)
+            by_entry = rows.transpose(1, 0, 2).reshape(-1, cone.size)
+            self._grams.append((rows.reshape(-1, cone.size) @ by_entry.T).reshape(count, port, port, count))
         most = (_CLUSTER if port <= _LARGEST_PLAIN_PORT else _CLUSTER_WITH_FILTERS) // own.shape[-1]
         self._clusters = [
-            (
-                members,
-                _Dense(
-                    [G[members][..., members].transpose(1, 2, 0, 3).copy() for G in self._grams],
-                    mix,
-                    self._own[members],
-                ),
-            )
+            (members, _Dense([cone.gram(members) for cone in cones], mix, self._own[members]))
             for members in _clusters(self._grams[0], max(1, most))
         ]
 
@@ -126,7 +121,7 @@ class _Iterative:
         product = np.zeros(ends.shape)
         step = max(1, _ENTRIES_IN_CACHE // (count * port**2))
         for G, weights in zip(self._grams, self._mix, strict=True):
-            E = np.ascontiguousarray(np.einsum("jeab,e->abj", ends, weights))
+            E = np.ascontiguousarray(np.einsum("jeab,e->abj", ends, weights), G.dtype)
             for start in range(0, count, step):
                 part = G[start : start + step]
                 weighted = np.einsum("iabj,bcj->iacj", part, E).reshape(len(part), port, -1)
@@ -137,7 +132,7 @@ class _Iterative:
 
 def _clusters(G: np.ndarray, most: int) -> list[np.ndarray]:
     """By average linkage on how strongly two subsystems are tied. Neighbours in the tree fill each cluster."""
-    ties = np.sqrt(np.einsum("iabj,iabj->ij", G, G))
+    ties = np.sqrt(np.einsum("iabj,iabj->ij", G, G), dtype=float)
     own = np.sqrt(ties.diagonal())
     distances = np.maximum(-np.log(ties / np.outer(own, own) + 1e-12), 0)
     groups: list[list[int]] = [[]]
