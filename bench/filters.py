@@ -22,7 +22,8 @@ DATA = ROOT / "tests" / "data"
 def random_grid(generator, free):
     """New England with random loading and damping.
 
-    It has an infinite bus and a random share of droop inverters, or if it is `free`, ten machines and nothing else.
+    It has an infinite bus and a random share of droop inverters, or if it is `free`, ten machines and nothing
+    else.
     """
     network, loading = kras.load_study(DATA / "machines39.toml").network, generator.uniform(0.6, 1.25)
     buses, units, lines = network.buses, network.generators, network.branches
@@ -103,7 +104,8 @@ def random_grids(wanted, free):
             counts[kind, first] += 1
     totals = np.cumsum([counts["stable", poles] for poles in range(3)])
     print(
-        f"Of {wanted} stable grids {'with no angle reference' if free else 'with an infinite bus'}, {totals[0]} certify with no filter, "
+        f"Of {wanted} stable grids {'with no angle reference' if free else 'with an infinite bus'}, "
+        f"{totals[0]} certify with no filter, "
         f"{totals[1]} with one and {totals[2]} with two."
     )
     target("% of stable grids certified by default", 100 * totals[2] / wanted, least=97 if free else 95)

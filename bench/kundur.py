@@ -1,4 +1,6 @@
-"""How far one certificate reaches on Kundur's system with an infinite bus, and why a constant one cannot do more."""
+"""How far one certificate reaches on Kundur's system with an infinite bus, and why a constant one cannot do
+more.
+"""
 
 import itertools
 

@@ -17,7 +17,10 @@ for name in sys.argv[1:] or ("ieee39", "kundur"):
         f"{name}: {dict(verdicts)}; {stable} are stable, and {found.certificates} sets of matrices cover them"
     )
     print(
-        f"  the search took {found.search_seconds:.1f} s, and the eigenvalues {found.eigenvalue_seconds:.1f} s",
+        (
+            f"  the search took {found.search_seconds:.1f} s, "
+            f"and the eigenvalues {found.eigenvalue_seconds:.1f} s"
+        ),
         flush=True,
     )
     if name == "ieee39":

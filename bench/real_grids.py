@@ -53,7 +53,8 @@ if __name__ == "__main__":
     folder = next((Path(word) for word in sys.argv[1:] if Path(word).is_dir()), None)
     names = [word for word in sys.argv[1:] if not Path(word).is_dir()]
     print(
-        "| Case | Units | States | Eigenvalues | Verdict | Filters | Certified loads | Stable loads | Seconds |"
+        "| Case | Units | States | Eigenvalues | Verdict | Filters | Certified loads | Stable "
+        "loads | Seconds |"
     )
     for raw, dyr in pairs(folder):
         if dyr.stem in names or not names:

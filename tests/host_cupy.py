@@ -19,7 +19,8 @@ PRELUDE = """
 #define __noinline__
 #define __launch_bounds__(threads)
 static struct { unsigned x; } blockIdx, threadIdx, blockDim, gridDim;
-static unsigned long long atomicAdd(unsigned long long* to, unsigned long long more) { return (*to += more) - more; }
+typedef unsigned long long count;
+static count atomicAdd(count* to, count more) { return (*to += more) - more; }
 static double __longlong_as_double(long long bits) { double x; memcpy(&x, &bits, 8); return x; }
 """
 LAUNCH = """

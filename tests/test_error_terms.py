@@ -1,4 +1,7 @@
-"""Each error term of a proof, against exact or high-precision arithmetic. Without the term, its test fails."""
+"""Each error term of a proof, against exact or high-precision arithmetic.
+
+Without the term, its test fails.
+"""
 
 import dataclasses
 
@@ -62,7 +65,10 @@ def test_a_margin_within_rounding_of_zero_is_not_clear():
 
 
 def test_a_cell_is_not_passed_on_its_first_order_alone():
-    """With y = u²/2 and this X, -L has the entry 1 - u². Its slope at 0 is zero, and it is negative beyond 1."""
+    """With y = u²/2 and this X, -L has the entry 1 - u².
+
+    Its slope at 0 is zero, and it is negative beyond 1.
+    """
     kras.register_model("square", lambda x, u, p: [], lambda x, u, p: [(u[0] - 1) ** 2 / 2, 0.0], states=[])
     study = kras.device_study({"model": "square"}, voltage=1, power=0)
     region = kras.given_certificate(study, {"device": {"X": np.diag([1.0, 1, -1, 0])}}).regions[0]

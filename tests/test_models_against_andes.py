@@ -10,8 +10,8 @@ import kras
 from kras.devices.units.parts import all_parts
 from support import ANDES_CASES, KUNDUR
 
-# A process of its own, because ANDES forks and JAX has threads. Its Jacobians are taken as a pencil, since its
-# own elimination of a singular algebraic block gives false modes.
+# A process of its own, because ANDES forks and JAX has threads. Its Jacobians are taken as a pencil, since
+# its own elimination of a singular algebraic block gives false modes.
 ANDES_MODES = """
 import sys, andes, numpy as np
 from kvxopt import matrix
@@ -56,7 +56,8 @@ RECORDS = {
     "IEEEST": "1 0 0.03 0.001 0.02 0.0005 0.04 0.0007 0.05 0.02 3 5.4 9 10 20 0.2 -0.2 0 0",
     "ST2CUT": "1 0 0 0 10 0 0.03 0 3 4 0.15 0.05 0.17 0.06 0.2 0.1 0.1 -0.1 0 0",
 }
-# ANDES reads the fields of two exciters in another order than PSS/E, and takes IEESGO's K1 on the network's base.
+# ANDES reads the fields of two exciters in another order than PSS/E, and takes IEESGO's K1 on the network's
+# base.
 AS_ANDES_READS = {
     "ESAC1A": "0.02 0.7 0.3 99 -99 200 0.03 99 -99 0.8 3 0.03 4 0.1 0.2 0.4 1 0 1.1",
     "ESST1A": "1 1 0.02 9 -9 8 1 0.3 0.2 9 -9 150 0.03 9 0 9 -9 0.01 1.1 0.05",

@@ -14,7 +14,7 @@ import pytest
 import kras
 from kras import cluster, progress
 from kras.search.solvers.admm.actors import RemoteOwners
-from support import ROOT
+from support import KUNDUR, ROOT
 
 
 @pytest.fixture(scope="module")
@@ -103,3 +103,10 @@ def test_the_command_joins_a_running_cluster_with_a_users_own_device(ray, comman
     joined = [sys.executable, "-m", "kras", *sweep, "--ray", ray.get_runtime_context().gcs_address]
     shared = json.loads(subprocess.run(joined, capture_output=True, text=True, check=True).stdout)
     assert 0 < shared["inside"] == command(*sweep).json["inside"] < shared["samples"]
+
+
+def test_pieces_on_ray_pass_the_recheck_here(ray, tmp_path):
+    study = kras.init_study(KUNDUR / "kundur.raw", tmp_path / "study.toml", dyr=KUNDUR / "kundur_full.dyr")
+    found = kras.outages(study, ray=ray.get_runtime_context().gcs_address)
+    assert [outage.verdict for outage in found.outages].count("certified") == 11
+    assert found.certificate.pieces and kras.check(found.certificate).certified

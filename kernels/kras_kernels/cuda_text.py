@@ -36,7 +36,10 @@ class BarSide(IntEnum):
 
 @dataclass(frozen=True)
 class CudaSource:
-    """Its one kernel is `name`. The host puts the values of `uniforms` into the array `table`, and then any settings."""
+    """Its one kernel is `name`.
+
+    The host puts the values of `uniforms` into the array `table`, and then any settings.
+    """
 
     name: str
     text: str
@@ -134,7 +137,8 @@ def _drawn(code: _Writer, program: Program) -> list[str]:
     for column, node in enumerate(program.point):
         if column % 2 == 0:
             lines.append(
-                f"bits = ((unsigned long long)index * {words} + {column // 2}) * {sampling.INCREMENT:#x}ULL + key;"
+                f"bits = ((unsigned long long)index * {words} + {column // 2}) * "
+                f"{sampling.INCREMENT:#x}ULL + key;"
             )
             lines += [
                 f"bits = (bits ^ (bits >> {shift})) * {factor:#x}ULL;"

@@ -56,7 +56,10 @@ def newton(
 
 
 def sparse_solver(matrix: sparse.sparray) -> Callable[[np.ndarray], np.ndarray]:
-    """Solves for rows of right-hand sides. With a singular matrix the answers are NaN, which ends a search."""
+    """Solves for rows of right-hand sides.
+
+    With a singular matrix the answers are NaN, which ends a search.
+    """
     try:
         factors = splu(sparse.csc_array(matrix))
     except RuntimeError:

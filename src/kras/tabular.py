@@ -36,4 +36,5 @@ class Tabular:
 
         header, rows = self.table()
         more = f"<p>and {len(rows) - _SHOWN_ROWS} more rows</p>" if len(rows) > _SHOWN_ROWS else ""
-        return f"<table>{line('th', header)}{''.join(line('td', row) for row in rows[:_SHOWN_ROWS])}</table>{more}"
+        body = "".join(line("td", row) for row in rows[:_SHOWN_ROWS])
+        return f"<table>{line('th', header)}{body}</table>{more}"

@@ -13,13 +13,17 @@ from kras.verify.recheck import Verdict, recheck
 def check(certificate: CertificateSource, load: float | None = None) -> Verdict:
     """Rechecks `certificate` in float64, with no solver, and returns the verdict.
 
-    It checks the matrices and every operating point that the certificate claims, or else the load scale `load`.
+    It checks the matrices and every operating point that the certificate claims, or else the load scale
+    `load`.
     """
     return recheck(as_certificate(certificate), load)
 
 
 def eigenvalues(study: StudySource, load: float = 1.0, *, dispatch: bool = False) -> Spectrum:
-    """Returns the spectrum of `study` at the load scale `load`. With `dispatch`, generation follows the load."""
+    """Returns the spectrum of `study` at the load scale `load`.
+
+    With `dispatch`, generation follows the load.
+    """
     study = load_study(study)
     study.require_dynamics("find eigenvalues of")
     _, point = steady_state(study, Case(load, LoadRule(dispatch)))

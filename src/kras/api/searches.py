@@ -39,7 +39,8 @@ def certify(
     widen: bool = False,
     seconds: float | None = None,
 ) -> Result:
-    """Looks for a certificate of the power flow of `study` and of all that is asked besides, and returns the result.
+    """Looks for a certificate of the power flow of `study` and of all that is asked besides, and returns the
+    result.
 
     What to cover: `loads` is a range of load scales, `box` a radius around the operating point, `equilibria`
     every stable one that is found, and `conditions` a CSV file, a DataFrame or `Conditions`. With `widen` and
@@ -49,7 +50,8 @@ def certify(
     and in `areas`, if they are given. With `mw`, the conditions hold powers and not factors.
 
     How to search: `method`, `filters`, `slopes`, `solver`, `backend`, `admm` and `ray` are as on the command
-    line. With a `state` file, a search that was stopped goes on from there. `seconds` limits the time for pieces.
+    line. With a `state` file, a search that was stopped goes on from there. `seconds` limits the time for
+    pieces.
     """
     options = SearchOptions.checked(
         method=method,

@@ -1,4 +1,7 @@
-"""What a certificate claims to cover. Each claim gives its own operating points, to the search and the recheck."""
+"""What a certificate claims to cover.
+
+Each claim gives its own operating points, to the search and the recheck.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Port:
-    """(u, y), then a following frame's speed if the subsystem turns with it, then all that through each filter."""
+    """(u, y), then a following frame's speed if the subsystem turns with it, then all that through each
+    filter.
+    """
 
     filters: int = 0
     framed: bool = False

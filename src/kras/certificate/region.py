@@ -21,7 +21,8 @@ _SPELLINGS = str.maketrans(
 class Region:
     """The points (x, u) at which the subsystem's local inequality holds. `Certificate.region` gives one.
 
-    With a `slope`, `P` is the value at the power flow. With a `turn`, the subsystem is under a following frame.
+    With a `slope`, `P` is the value at the power flow. With a `turn`, the subsystem is under a following
+    frame.
     """
 
     subsystem: Subsystem
@@ -55,7 +56,8 @@ class Region:
     def margin(self, points: ArrayLike, backend: str = "auto") -> Any:
         """The margin at a point (x, u), or at each row of them. It is -inf past a limit, or where not finite.
 
-        JAX arrays give a JAX array. It works under `jax.jit`, `jax.vmap` and `jax.grad`, with `jax_enable_x64`.
+        JAX arrays give a JAX array. It works under `jax.jit`, `jax.vmap` and `jax.grad`, with
+        `jax_enable_x64`.
         """
         from kras.regions.engine import margins
 

@@ -35,7 +35,9 @@ class AtLimit(Enum):
 
 
 class Base(NamedTuple):
-    """The network's power base in MVA, its frequency in Hz where that is known, and the study's rule for limits."""
+    """The network's power base in MVA, its frequency in Hz where that is known, and the study's rule for
+    limits.
+    """
 
     mva: float = 100.0
     frequency: float | None = None

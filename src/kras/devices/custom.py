@@ -49,14 +49,15 @@ def register_model(
 ) -> None:
     """Makes a device available to studies as the model `name`.
 
-    dx/dt = `f`(x, u, p) and y = `h`(x, u, p), where `states` names the entries of x. At a "voltage" `port` u = V
-    and y = -I, and at a "current" port the reverse. `setpoints` are what is set so that the device is at rest.
+    dx/dt = `f`(x, u, p) and y = `h`(x, u, p), where `states` names the entries of x. At a "voltage" `port` u
+    = V and y = -I, and at a "current" port the reverse. `setpoints` are what is set so that the device is at
+    rest.
 
-    `p` has the parameters and set-points as attributes. A mapping of `parameters` gives their defaults,
-    with None for those that have none. `at_rest(V, I, p)` gives the state and the set-points at which the
-    device injects the complex current I at V; without it they are found as a root. A point is outside the
-    region unless every value of `limits` is positive. A state named delta is a periodic angle, theta an
-    angle that is not, omega a speed, and V a voltage.
+    `p` has the parameters and set-points as attributes. A mapping of `parameters` gives their defaults, with
+    None for those that have none. `at_rest(V, I, p)` gives the state and the set-points at which the device
+    injects the complex current I at V; without it they are found as a root. A point is outside the region
+    unless every value of `limits` is positive. A state named delta is a periodic angle, theta an angle that
+    is not, omega a speed, and V a voltage.
     """
     defaults = dict(parameters) if isinstance(parameters, Mapping) else dict.fromkeys(parameters)
     names = [*defaults, *setpoints, *_RESERVED]
@@ -79,7 +80,10 @@ def register_model(
 
 
 def load_models(path: PathLike) -> None:
-    """Runs the Python file at `path`, which calls `register_model`. Nothing else in kras runs a user's code."""
+    """Runs the Python file at `path`, which calls `register_model`.
+
+    Nothing else in kras runs a user's code.
+    """
     read_bytes(path)
     before = dict(user_models)
     try:

@@ -23,7 +23,8 @@ from kras.system.study import Study
 from kras.system.subsystem import Subsystem
 from kras.tables import Table
 
-# A file has the lowest format that holds it, so that a reader which knows less can open all that it can check.
+# A file has the lowest format that holds it, so that a reader which knows less can open all that it can
+# check.
 _PLAIN, _WITH_SLOPES, _WITH_FRAMES_AND_PIECES = 1, 2, 3
 
 

@@ -75,7 +75,8 @@ def as_conditions(source: ConditionsSource, study: Study | None = None, *, mw: b
     if np.abs(values).max() > limits.LOAD_SCALE:
         row, column = np.unravel_index(np.abs(values).argmax(), values.shape)
         raise InputError(
-            f"{sheet.name}, condition {row + 1}, bus {sheet.columns[column].bus}: {values[row, column]:g} is not a "
+            f"{sheet.name}, condition {row + 1}, bus {sheet.columns[column].bus}: "
+            f"{values[row, column]:g} is not a "
             f"factor between ±{limits.LOAD_SCALE:g}. For values in MW, give --mw."
         )
     generation = np.array([column.generation for column in sheet.columns])

@@ -141,7 +141,10 @@ def _values(record: Record, model: type[Part], impedance: complex) -> dict[str, 
 
 
 def _make_local(record: Record, model: type[Part], values: dict[str, Any], network: Network) -> str:
-    """Takes the fields that name a place out of `values`. Describes one that is not the unit's own terminal."""
+    """Takes the fields that name a place out of `values`.
+
+    Describes one that is not the unit's own terminal.
+    """
     own = network.position[record.whole("BUS")]
     remote = ""
     for declared in model.declared():

@@ -97,14 +97,20 @@ def _loads(grid: Network) -> tuple[Entries, str]:
     if not (grid.buses.load_current.any() or grid.buses.load_impedance.any()):
         return (
             {"zip": [1.0, 0.0, 0.0]},
-            "The network's file gives the loads no dynamics. They follow 'zip', at first as constant impedances.",
+            (
+                "The network's file gives the loads no dynamics, so init made them constant impedances. "
+                "The study's 'zip' sets that."
+            ),
         )
     if grid.origin is Origin.PANDAPOWER:
         return {
             "zip": [0.0, 0.0, 1.0],
             "keep_parts": True,
         }, "The loads follow their models in the network's file."
-    note = "Loads of constant current or admittance keep their law. The others follow 'zip', at first as constant impedances."
+    note = (
+        "Loads of constant current or admittance keep their law. "
+        "init made the others constant impedances, and the study's 'zip' sets that."
+    )
     return {"zip": [1.0, 0.0, 0.0], "keep_parts": True}, note
 
 

@@ -243,7 +243,8 @@ class FlowEquations:
         if reached >= 0.1:
             cause = "more load or transfer than the lines can carry"
         raise InputError(
-            f"{network.name}: the power flow has no solution. It solves only up to {100 * reached:.3g} % of the "
+            f"{network.name}: the power flow has no solution. "
+            f"It solves only up to {100 * reached:.3g} % of the "
             f"given load and generation, with the lowest voltages at bus {some(lowest)}. "
             f"The likely cause is {cause}."
         )

@@ -90,7 +90,10 @@ def _with_slack_buses(network: Network) -> Network:
     if not stand_ins.any():
         return network
     idle = (network.buses.type == SLACK_BUS) & ~network.has_generator
-    note = f"Slack bus {some(numbers[idle])} has no generator, so bus {some(numbers[stand_ins])} takes its place."
+    note = (
+        f"Slack bus {some(numbers[idle])} has no generator, "
+        f"so bus {some(numbers[stand_ins])} takes its place."
+    )
     return dataclasses.replace(network, buses=dataclasses.replace(network.buses, type=types)).noting(note)
 
 
@@ -152,7 +155,8 @@ def _solve(network: Network, *, limited: bool) -> tuple[Polar, list[str]]:
                 raise
             buses = counted(network.buses.number[network.first_rows][at_limit != 0], "bus")
             raise InputError(
-                f"{error} The generators at {buses} are at a reactive limit; --q-limits off ignores the limits."
+                f"{error} The generators at {buses} are at a reactive limit; "
+                "--q-limits off ignores the limits."
             ) from None
         reactive = equations.generated(voltage).imag
         excess = np.maximum(reactive - high, low - reactive) * (plants & (at_limit == 0) & limited)
@@ -248,11 +252,13 @@ def _far_from_stored(network: Network, voltage: Polar) -> list[str]:
     worst = np.argsort(-distance)[: np.sum(distance > 1)]
     examples = [
         f"bus {network.buses.number[network.first_rows[k]]}: {stored.magnitude[k]:.3f} at "
-        f"{np.degrees(stored.angle[k]):.1f}° became {voltage.magnitude[k]:.3f} at {np.degrees(voltage.angle[k]):.1f}°"
+        f"{np.degrees(stored.angle[k]):.1f}° became {voltage.magnitude[k]:.3f} at "
+        f"{np.degrees(voltage.angle[k]):.1f}°"
         for k in worst
     ]
     return [
-        f"The power flow was solved anew, and is far from the stored voltages at {counted(examples, 'bus', 2)}."
+        "The power flow was solved anew, "
+        f"and is far from the stored voltages at {counted(examples, 'bus', 2)}."
     ]
 
 

@@ -1,4 +1,5 @@
-"""Axes that engineers think in: a device's coordinates, its parameters, and P, Q, V and angle at its terminal.
+"""Axes that engineers think in: a device's coordinates, its parameters, and P, Q, V and angle at its
+terminal.
 
 Along a parameter or a terminal quantity the device is put at rest anew. Each point is then a verdict on that
 device alone: it does not say that the grid has an equilibrium there.
@@ -47,7 +48,8 @@ class Axes:
         ]
         if len({axis[2:] for axis in self.axes}) < len(self.axes) or not self.axes:
             raise InputError(
-                f"the axes must be different coordinates or parameters, such as {', '.join(region.coordinates)}"
+                "the axes must be different coordinates or parameters, "
+                f"such as {', '.join(region.coordinates)}"
             )
         self.at_rest = any(axis.along is not Along.COORDINATE for axis in self.axes)
         self.centre = self.project(region.subsystem.parameters[None], self.point[None])[0]

@@ -66,15 +66,12 @@ def contained(region: Region, points: ArrayLike, backend: str) -> Any:
 
 def _answer(region: Region, points: Any, backend: str, *, only_sign: bool) -> Any:
     check_backend(backend)
-    traced = (
-        any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(points)[:1000])
-        if isinstance(points, list | tuple)
-        else isinstance(points, jax.core.Tracer)
-    )
+    traced = any(isinstance(entry, jax.core.Tracer) for entry in _first_row(points))
     wide = jax.config.read("jax_enable_x64")
     if traced and not wide:
         raise InputError(
-            'under jax.jit, jax.vmap or jax.grad a margin needs float64: jax.config.update("jax_enable_x64", True)'
+            "under jax.jit, jax.vmap or jax.grad a margin needs float64: "
+            'jax.config.update("jax_enable_x64", True)'
         )
     is_jax = traced or isinstance(points, jax.Array)
     try:
@@ -84,7 +81,8 @@ def _answer(region: Region, points: Any, backend: str, *, only_sign: bool) -> An
     size = len(region.subsystem.point)
     if array.shape[-1:] != (size,):
         raise InputError(
-            f"a point of {quoted(region.name)} is ({', '.join(region.coordinates)}), not of shape {array.shape}"
+            f"a point of {quoted(region.name)} is ({', '.join(region.coordinates)}), "
+            f"not of shape {array.shape}"
         )
     rows: Any = array.reshape(-1, size)
     parameters = kernel_parameters(region)
@@ -95,6 +93,13 @@ def _answer(region: Region, points: Any, backend: str, *, only_sign: bool) -> An
     rows = rows if chosen.takes_jax_arrays else np.asarray(rows)
     values = (chosen.contains if only_sign else chosen.margin)(parameters, rows).reshape(array.shape[:-1])
     return jnp.asarray(values) if is_jax and wide else np.asarray(values)[()]
+
+
+def _first_row(points: Any) -> list[Any]:
+    """A point may be a list in which only some entries are traced."""
+    if not isinstance(points, list | tuple):
+        return [points]
+    return _first_row(points[0]) if points and isinstance(points[0], list | tuple) else list(points)
 
 
 def followed(region: Region) -> int | None:

@@ -54,7 +54,8 @@ def with_proof(certificate: Certificate, verdict: Verdict, proof: Proof) -> Cert
 
 
 def prove(certificate: CertificateSource, box: float | None = None, *, seconds: float = 120.0) -> Proof:
-    """Tries to prove that the box of radius `box` lies in every region of `certificate`, and returns the outcome.
+    """Tries to prove that the box of radius `box` lies in every region of `certificate`, and returns the
+    outcome.
 
     With no `box`, it finds the largest radius that it can prove. It stops after `seconds`.
     """
@@ -79,7 +80,8 @@ def prove(certificate: CertificateSource, box: float | None = None, *, seconds: 
                     return failure
                 radius = _rounded_down(radius * (0.95 if failure.outcome == "outside" and left > 0 else 0.7))
             advance(1)
-    # The enclosures are of the Jacobian that JAX gives, which a model with its own derivative rule may falsify.
+    # The enclosures are of the Jacobian that JAX gives, which a model with its own derivative rule may
+    # falsify.
     for region in certificate.regions:
         points = box_points(region, radius, 64)
         if fault := (

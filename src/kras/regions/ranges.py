@@ -28,7 +28,8 @@ class LoadRange(Tabular):
 
     `system` is what the certificate and its pieces cover. `single` and `subsystems` are without the pieces.
     An interval is None where not even scale 1 is covered. In `stable` the eigenvalues are stable and no
-    limiter acts, and `stable_ends` says what happens beyond. At scale s the load is s·`scaled_mw` + `fixed_mw`.
+    limiter acts, and `stable_ends` says what happens beyond. At scale s the load is s·`scaled_mw` +
+    `fixed_mw`.
     """
 
     system: Interval | None

@@ -115,7 +115,8 @@ def simulate(
                 limited.append(quoted(name))
     if limited:
         notify(
-            f"{some(limited)} went past a limit that its model does not enforce, so the real response differs from there on"
+            f"{some(limited)} went past a limit that its model does not enforce, "
+            "so the real response differs from there on"
         )
     magnitudes = np.linalg.norm(acting.values[:, model.equations.voltages], axis=2)
     voltages = {bus: magnitudes[:, node] for bus, node in study.network.position.items()}

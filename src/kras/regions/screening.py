@@ -59,8 +59,9 @@ def screen(
 ) -> Screening:
     """Returns a verdict for each of the `conditions`: a CSV file, a DataFrame or `Conditions`.
 
-    A row is certified if `certificate` covers it. With `mw` their values are powers and not factors. Generation follows the load if `dispatch` says so, and
-    by default if it did when the certificate was found.
+    A row is certified if `certificate` covers it. With `mw` their values are powers and not factors.
+    Generation follows the load if `dispatch` says so, and by default if it did when the certificate was
+    found.
     """
     certificate = as_certificate(certificate)
     study = certificate.study
@@ -96,13 +97,9 @@ def screen(
                 result.limiting.append(name if known else finding.subsystem)
                 result.reserves.append(reserve if known else None)
                 result.margins.append(finding.margin)
-                result.reasons.append(
-                    (
-                        replace(finding, subsystem=name, margin=None)
-                        if known and name != finding.subsystem
-                        else finding
-                    ).cause
-                )
+                # A margin belongs to the subsystem that has it, which need not be the one that is named.
+                named = replace(finding, subsystem=name, margin=None)
+                result.reasons.append((named if known and name != finding.subsystem else finding).cause)
             advance(len(operating))
     return result
 

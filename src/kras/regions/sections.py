@@ -22,7 +22,10 @@ _FARTHEST, _FARTHEST_VOLTAGE, _FARTHEST_PARAMETER = 3.0, 0.5, 20.0
 
 @dataclass(frozen=True)
 class Section(Tabular):
-    """`margins[j, i]` belongs to (`x[i]`, `y[j]`). `edge` has the curves at which it is zero, as rows (x, y)."""
+    """`margins[j, i]` belongs to (`x[i]`, `y[j]`).
+
+    `edge` has the curves at which it is zero, as rows (x, y).
+    """
 
     names: tuple[str, ...]
     x: np.ndarray = field(repr=False)

@@ -76,8 +76,8 @@ def sweep(
     """Draws a number of uniform `samples` from a box, and returns how many lie in `region`.
 
     `box` is a radius around the operating point, or the lowest and the highest corner. By default it follows
-    the region's own extent. With `axes`, the box lies over those, as in `section`. `seed` sets the samples, and
-    `confidence` is that of the bound. `save` names a .csv or .npy file for the samples and their margins.
+    the region's own extent. With `axes`, the box lies over those, as in `section`. `seed` sets the samples,
+    and `confidence` is that of the bound. `save` names a .csv or .npy file for the samples and their margins.
     `backend` is "auto", "native", "cuda", "xla" or "reference", and `ray` is "local" or an address.
     `save_cuda` names a file for the text of the CUDA kernel.
     """

@@ -25,7 +25,9 @@ def _require(given: object, kind: type, maker: str) -> None:
 
 
 def plot_load_range(ranges: LoadRange) -> Figure:
-    """Returns a figure of `ranges`, as `load_range` gives them: a bar for each subsystem, the narrowest on top."""
+    """Returns a figure of `ranges`, as `load_range` gives them: a bar for each subsystem, the narrowest on
+    top.
+    """
     _require(ranges, LoadRange, "load_range")
     every = {name: ends or (1.0, 1.0) for name, ends in ranges.subsystems.items()}
     low, high = ranges.single or ranges.system or (1.0, 1.0)

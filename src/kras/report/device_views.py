@@ -58,7 +58,8 @@ def device_charts(
 
 def _planes(region: Region) -> list[Axes]:
     names = region.coordinates
-    pairs = [("terminal P", "terminal Q"), names[-2:], *([names[:2]] if len(names) > 3 else [])]
+    states = [state.name for state in region.subsystem.device.states if state.role != "speed"]
+    pairs = [("terminal P", "terminal Q"), names[-2:], *([states[:2]] if len(states) > 1 else [])]
     return [Axes(region, pair) for pair in pairs]
 
 

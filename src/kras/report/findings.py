@@ -70,7 +70,7 @@ class Findings:
                 else "the certificate's last piece ends"
             )
             if end == 0:
-                sentences.append("No load that is scaled is left.")
+                sentences.append("Every scaled load is off.")
             elif not ranges.stable:
                 sentences.append(f"There {own_end}. The grid may be stable beyond.")
             else:
@@ -98,12 +98,18 @@ class Findings:
     def what_to_try(self) -> list[str]:
         if not self.spectrum.stable:
             return [
-                f"Check the data of {some(map(quoted, self.participants), 3)}, and retune the controls there.",
+                (
+                    f"Check the data of {some(map(quoted, self.participants), 3)}, "
+                    "and retune the controls there."
+                ),
                 "Read the assumptions below: one of them may be the cause.",
                 "kras eig lists the modes, and kras simulate --kick shows this one in time.",
             ]
         return [
-            "The power flow itself has stable eigenvalues. Ask for less: a narrower --loads, or a smaller --box.",
+            (
+                "The power flow itself has stable eigenvalues. Ask for less: a narrower --loads, "
+                "or a smaller --box."
+            ),
             "Give the search more room: --filters 1,8 or more --seconds.",
             "Look at the devices that the reason names.",
         ]

@@ -45,7 +45,10 @@ _MOST_KINDS_FOR_A_PROOF = 8
 
 @dataclass(frozen=True)
 class Run(Tabular):
-    """What `run` found and wrote. Where nothing was certified, there is only the `result` and its `report`."""
+    """What `run` found and wrote.
+
+    Where nothing was certified, there is only the `result` and its `report`.
+    """
 
     result: Result
     load_range: LoadRange | None = None
@@ -74,9 +77,9 @@ def run(
     """Does the whole job for `study`, writes the results into `folder`, and returns them.
 
     `study` may also be a network file, with the dynamic data `dyr`; `reading` then has more options of
-    `init_study`. `backend` and `options` are those of `certify`. With nothing to cover among them, it goes towards
-    both ends of the stable load range. `dispatch` is on by default where nothing fixes the angle and no device
-    is the `balance`. `outages` adds a verdict for each branch.
+    `init_study`. `backend` and `options` are those of `certify`. With nothing to cover among them, it goes
+    towards both ends of the stable load range. `dispatch` is on by default where nothing fixes the angle and
+    no device is the `balance`. `outages` adds a verdict for each branch.
     """
     folder = Path(folder)
     check_writable(folder / "certificate.json")

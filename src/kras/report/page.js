@@ -26,7 +26,7 @@ function drawLoadRange(element) {
   });
   const split = !data.damping.length ? 0.01 : data.bars.length ? 0.55 : 0.99;
   draw(element, traces, {
-    height: 380, barmode: "overlay", xaxis: axis("total load (MW); the dotted line is the power flow", { anchor: "y2" }),
+    height: 380, barmode: "overlay", xaxis: axis("total load (MW)", { anchor: "y2" }),
     yaxis: { domain: [split, 1], autorange: "reversed", automargin: true, type: "category", visible: data.bars.length > 0 },
     yaxis2: axis("least damping (%)", { domain: [0, 0.93 * split], rangemode: "tozero", zeroline: true, visible: data.damping.length > 0 }),
     shapes: [{ type: "line", x0: data.load, x1: data.load, y0: 0, y1: 1, yref: "paper", line: { dash: "dot", width: 1 } }],
@@ -75,7 +75,7 @@ function showDevice(number) {
     const field = { type: "contour", x: chart.x, y: chart.y, z: chart.percent, showscale: false };
     const span = values => ({ range: [values[0], values.at(-1)] });
     draw(holder.children[k], [
-      { ...field, zmin: -100, zmax: 100, colorscale: RED_TO_BLUE, contours: { coloring: "heatmap", showlines: false }, hovertemplate: "%{x:.4g}, %{y:.4g}: reserve %{z} %<extra></extra>" },
+      { ...field, zmin: -100, zmax: 100, colorscale: RED_TO_BLUE, contours: { coloring: "heatmap" }, line: { width: 0 }, hovertemplate: "%{x:.4g}, %{y:.4g}: reserve %{z} %<extra></extra>" },
       { ...field, contours: { coloring: "none", start: 0, end: 0, size: 1 }, autocontour: false, line: { color: "black", width: 1.5 }, hoverinfo: "skip" },
       { x: chart.path[0], y: chart.path[1], mode: "lines+markers", line: { color: "#e0b000" }, marker: { size: 5, line: { width: 0.5 } }, hovertext: chart.scales.map(scale => `load scale ${scale}`), hoverinfo: "text" },
       { x: [chart.centre[0]], y: [chart.centre[1]], mode: "markers", marker: { size: 9, color: "white", line: { width: 1.5 } }, hovertext: "power flow", hoverinfo: "text" },

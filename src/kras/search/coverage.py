@@ -54,7 +54,10 @@ class Coverage:
             if not spectrum.stable:
                 mode = spectrum.other_values[0]
                 fault = "is unstable" if mode.real else "has an undamped mode"
-                reason = f"the grid {fault} {operating.places[row]}: it has {describe_mode(study, point, mode, network)}"
+                reason = (
+                    f"the grid {fault} {operating.places[row]}: "
+                    f"it has {describe_mode(study, point, mode, network)}"
+                )
                 raise NoCertificate(
                     reason + (_zero_mode_advice(study) if mode == 0 else "") + self.where_it_ends(row)
                 )
@@ -90,7 +93,10 @@ def coverage_of(study: Study, claims: Claims, *, is_piece: bool = False, look: b
         row = int(np.argmin(np.where(failing, np.abs(every.loads - 1), np.inf)))
         reason = no_equilibrium(study, every.places[row])
         if every.found[row]:
-            reason = f"{every.places[row]}, {explained(study, Obstacle.LIMITER, every.points[[row]])}, which is at or past a limit"
+            reason = (
+                f"{every.places[row]}, {explained(study, Obstacle.LIMITER, every.points[[row]])}, "
+                "which is at or past a limit"
+            )
         raise NoCertificate(reason + whole.where_it_ends(row))
     if claims.loads and not is_piece and 1 < len(claims.load_scales()) < _LEAST_SCALES:
         return coverage.with_points(

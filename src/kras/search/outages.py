@@ -49,7 +49,10 @@ class Outage:
 
 @dataclass(frozen=True)
 class Outages(Tabular):
-    """One entry of `outages` for each branch. `certificate` covers the certified ones, if the power flow has one."""
+    """One entry of `outages` for each branch.
+
+    `certificate` covers the certified ones, if the power flow has one.
+    """
 
     outages: list[Outage]
     certificate: Certificate | None = field(repr=False)

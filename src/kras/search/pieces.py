@@ -123,7 +123,10 @@ def march(
     form: CertificateForm,
     budget: Budget,
 ) -> Pieces:
-    """Blends from `start` towards `end`. Each starts from its neighbour's filters and width, and is cut if it fails."""
+    """Blends from `start` towards `end`.
+
+    Each starts from its neighbour's filters and width, and is cut if it fails.
+    """
     pieces = Pieces()
     failures = 0
     while start != end and len(pieces.found) < _MOST_PIECES and budget.left > 0:

@@ -30,7 +30,9 @@ def symmetric_basis(size: int) -> np.ndarray:
 
 @functools.cache
 def _triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where each entry of a matrix stands in its vector, the flat places of the upper triangle, and their weights."""
+    """Where each entry of a matrix stands in its vector, the flat places of the upper triangle, and their
+    weights.
+    """
     rows, columns = np.triu_indices(size)
     places = np.empty((size, size), int)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows))
@@ -164,7 +166,9 @@ def _balanced_units(jacobian: np.ndarray, port: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Problem:
-    """The coupling inequality is asked of each of `networks`, with the mix of the ends of X in a row of `mix`."""
+    """The coupling inequality is asked of each of `networks`, with the mix of the ends of X in a row of
+    `mix`.
+    """
 
     locals: list[LocalProblem]
     networks: list[Ports]

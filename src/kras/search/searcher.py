@@ -64,7 +64,8 @@ class Searcher:
             needed = solver.bytes_needed(count, self.study.network.size, port, 1 + form.blend)
             if needed > (available := psutil.virtual_memory().available):
                 raise NoCertificate(
-                    f"the {solver.name} method would need about {needed / 1e9:.3g} GB of memory for {count} subsystems, "
+                    f"the {solver.name} method would need about {needed / 1e9:.3g} GB of memory for "
+                    f"{count} subsystems, "
                     f"and {available / 1e9:.3g} GB are free"
                 )
             return Search(
@@ -72,7 +73,9 @@ class Searcher:
             ).run()
 
     def cover(self, coverage: Coverage, poles: tuple[float, ...] = (), most: float = float("inf")) -> Result:
-        """Tries more filters than `poles`, up to the size `most`, and then another solver, before it gives up."""
+        """Tries more filters than `poles`, up to the size `most`, and then another solver, before it gives
+        up.
+        """
         options = self.options
         count = len(coverage.listed)
         plain = CertificateForm(options.poles or poles, options.slopes is Slopes.ALWAYS)

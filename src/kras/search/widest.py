@@ -19,7 +19,7 @@ LOWEST, HIGHEST = 0.0, 2.0
 DEFAULT_SECONDS = 150.0
 # Entries of all the X.
 _MOST_WITH_LOADS, _MOST_FOR_ALL_TRIES, _MOST_FOR_PIECES = 5_000, 1_000, 5_000
-_TRIES = 5
+_TRIES = 6
 _BOXES = 0.01, 0.002
 _SHORT_OF_THE_END = 0.01  # of the stable range on that side: no slack is left at the end itself
 _FIRST_WIDTH_WITH_FILTERS = 0.2
@@ -86,7 +86,7 @@ def _widest_single(
     if size > (_MOST_FOR_ALL_TRIES if form.poles and searcher.options.may_use_pieces else _MOST_WITH_LOADS):
         return best
     fits, fails = 0.0, 1.0
-    tries = _TRIES if size <= _MOST_FOR_ALL_TRIES else _TRIES - 2
+    tries = _TRIES if size <= _MOST_FOR_ALL_TRIES else _TRIES // 2
     with contextlib.suppress(OutOfTime), progress.task("Widening one certificate", tries) as advance:
         for _ in range(tries if any(reach) else 0):
             share = (fits + fails) / 2 if fits or fails == 1 else fails / 4

@@ -39,7 +39,10 @@ def splits(network: Network, rest: Network) -> bool:
 
 
 def after_outage(study: Study, name: BranchName) -> tuple[Network, Points | None]:
-    """Every set-point stays. The branch fades out step by step, so the steady state is followed all the way."""
+    """Every set-point stays.
+
+    The branch fades out step by step, so the steady state is followed all the way.
+    """
     network = study.network
     rest = without_branch(network, name)
     if splits(network, rest) or rest.size != network.size:

@@ -1,4 +1,5 @@
-"""Loading a grid as its operators do: generation follows, the power flow is solved, and each device rests there.
+"""Loading a grid as its operators do: generation follows, the power flow is solved, and each device rests
+there.
 
 Generators keep their voltages, with no reactive limits, and the slack takes up the losses.
 """
@@ -108,7 +109,10 @@ class Dispatch:
         return changes.T
 
     def _generation(self, voltage: Polar, factors: np.ndarray) -> dict:
-        """The change in each device's power. Those of a node share by rating what the schedule leaves open."""
+        """The change in each device's power.
+
+        Those of a node share by rating what the schedule leaves open.
+        """
         study = self._study
         first = len(study.loads)
         nodes = self._nodes[first:]

@@ -88,7 +88,10 @@ class Equations:
         voltages: np.ndarray,
         reference: np.ndarray,
     ) -> None:
-        """`voltages` go with the subsystems' points, and `reference` is what the frames follow. Both by node."""
+        """`voltages` go with the subsystems' points, and `reference` is what the frames follow.
+
+        Both by node.
+        """
         self.network = network
         self.states = sum(subsystem.kind.states for subsystem in subsystems)
         self.voltages = self.states + np.arange(2 * network.size).reshape(-1, 2)

@@ -52,7 +52,10 @@ class Jump:
 
 @dataclass(frozen=True)
 class Trip:
-    """Opens the branch between the buses `start` and `end`. One of several in parallel needs its `circuit`."""
+    """Opens the branch between the buses `start` and `end`.
+
+    One of several in parallel needs its `circuit`.
+    """
 
     time: float
     start: int
@@ -88,7 +91,8 @@ def check_event(study: Study, event: Event, until: float) -> None:
         names = study.subsystem(event.device).setpoint_places
         if event.setpoint not in names:
             raise InputError(
-                f"{quoted(event.device)} has no set-point {quoted(event.setpoint)}; {suggest(event.setpoint, names)}"
+                f"{quoted(event.device)} has no set-point {quoted(event.setpoint)}; "
+                f"{suggest(event.setpoint, names)}"
             )
     elif list(event.toward.points) != list(study.by_name):
         raise InputError(f"the jump at {event.time:g} s aims at an equilibrium of another study")

@@ -53,8 +53,10 @@ def find_symmetry(network: Network, subsystems: Sequence[Subsystem]) -> Symmetry
             free_islands += bool(turning)
             if uneven := [device for device, turn in found if not _turns_alike_nearby(device, turn)]:
                 obstacles.append(
-                    f"nothing fixes the angle, and the states of {quoted(uneven[0].name)} do not turn with the "
-                    "grid by a constant rule, as an angle does. If they are phasors in the common frame, write "
+                    f"nothing fixes the angle, and the states of {quoted(uneven[0].name)} do not "
+                    "turn with the "
+                    "grid by a constant rule, as an angle does. "
+                    "If they are phasors in the common frame, write "
                     "the device in a frame of its own, with an angle as a state"
                 )
             elif turning:

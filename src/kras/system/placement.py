@@ -46,7 +46,10 @@ def build_study(
     device_place: Callable[[int, str], str],
     notes: Sequence[str] = (),
 ) -> Study:
-    """`network` is at its operating point. `device_place(k, key)` says where a key of the k-th device stands."""
+    """`network` is at its operating point.
+
+    `device_place(k, key)` says where a key of the k-th device stands.
+    """
     at_limit = AtLimit(table.text("at_limit", AtLimit.REFUSE.value, [rule.value for rule in AtLimit]))
     base = Base(network.base_mva, table.number("frequency", network.frequency, "positive"), at_limit)
     devices = table.list("device")
@@ -183,7 +186,8 @@ def _place(
             unmatched += placed[one].power - power
         if unmatched:
             notes.append(
-                f"The load at bus {bus} makes up {unmatched.imag:+.4g} p.u. of Q for a device with one set-point."
+                f"The load at bus {bus} makes up {unmatched.imag:+.4g} p.u. "
+                "of Q for a device with one set-point."
             )
         share = 1 - sum(load_shares.values())
         if (load and share > 1e-9) or unmatched:

@@ -52,7 +52,10 @@ def explained(study: Study, obstacle: Obstacle, point: Points | None, network: N
 
 
 def stable_end(loading: Loading, limit: float) -> End:
-    """From scale 1 towards `limit`, in steps and then by bisection. It may step over a short unstable stretch."""
+    """From scale 1 towards `limit`, in steps and then by bisection.
+
+    It may step over a short unstable stretch.
+    """
     study = loading.study
     costly = study.equations.states > 1000
     step = 0.1 if costly else 0.05 if study.equations.states > 300 else 0.025

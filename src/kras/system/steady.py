@@ -19,7 +19,10 @@ State = TypeVar("State")
 def follow(
     start: State, distance: float, attempt: Callable[[State, float], State | None], step: float
 ) -> State | None:
-    """`attempt(state, share)` solves at that share of the way, from a state near it. None where the way ends."""
+    """`attempt(state, share)` solves at that share of the way, from a state near it.
+
+    None where the way ends.
+    """
     state = start
     done = 0.0
     longest = step

@@ -53,7 +53,10 @@ def _stacked(ports: Ball) -> Ball:
 
 
 def _supplies(certificate: Certificate) -> np.ndarray:
-    """Each X. Under frames every port has the frame's speed, which counts for nothing in one that does not turn."""
+    """Each X.
+
+    Under frames every port has the frame's speed, which counts for nothing in one that does not turn.
+    """
     entries = 5 if certificate.frames else 4
     size = entries * (1 + len(certificate.filters))
     supplies = np.zeros((len(certificate.matrices), size, size))
@@ -102,7 +105,10 @@ def _ports(certificate: Certificate, network: Network, admittances: np.ndarray) 
 
 
 def _frame_speeds(certificate: Certificate, listed: list[Subsystem], column: dict[int, int]) -> np.ndarray:
-    """For each subsystem, the row that gives the speed of its island's frame. With no frames there is none."""
+    """For each subsystem, the row that gives the speed of its island's frame.
+
+    With no frames there is none.
+    """
     study = certificate.study
     speeds = np.zeros((len(listed), int(bool(certificate.frames)), 2 * len(listed)))
     for frame in certificate.frames:

@@ -16,7 +16,10 @@ _ROUNDING = 2e-15
 def derivative_faults(
     kind: ModelStructure, parameters: np.ndarray, points: np.ndarray, found: Linearisation
 ) -> dict[int, str]:
-    """For the rows of `points` at which the Jacobian is wrong, where it is. `parameters` has a row for each."""
+    """For the rows of `points` at which the Jacobian is wrong, where it is.
+
+    `parameters` has a row for each.
+    """
     # One step that moves every coordinate by another amount shows any wrong entry, short of a coincidence.
     generator = np.random.default_rng(0)
     size = points.shape[1]
@@ -65,7 +68,10 @@ def _entry_by_entry(
     above, below = slopes[:, 2, row, column]
     along = kind.coordinates[column].name
     if not abs(above - below) <= 1e-3 * (abs(above) + abs(below)):
-        return f"has a kink along {along}: {output} has the slope {below:.4g} below this point and {above:.4g} above it"
+        return (
+            f"has a kink along {along}: {output} has the slope {below:.4g} below this point and "
+            f"{above:.4g} above it"
+        )
     return (
         f"has a false derivative along {along}: JAX gives {jacobian[row, column]:.4g} for {output}, "
         f"and differences give {above:.4g}"

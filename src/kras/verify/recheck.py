@@ -56,7 +56,9 @@ class _Fails(Exception):
 
 
 def recheck(certificate: Certificate, load: float | None = None) -> Verdict:
-    """The matrices, and every point that the certificate and its pieces claim, or else just the one at `load`."""
+    """The matrices, and every point that the certificate and its pieces claim, or else just the one at
+    `load`.
+    """
     notes = certificate.study.notes
     try:
         with progress.task("Rechecking"):

@@ -230,7 +230,9 @@ class DrawnDevice(Device):
         return rest, found
 
     def _with_limits_settled(self, voltage: complex) -> Self:
-        """Applies the study's rule for limits that the power flow reaches, and drops the states that are idle."""
+        """Applies the study's rule for limits that the power flow reaches, and drops the states that are
+        idle.
+        """
         structure = self.structure
         tape, _ = self._pass(
             Diagram(structure, list(self.rest)), (np.float64(voltage.real), np.float64(voltage.imag))

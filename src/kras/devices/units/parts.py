@@ -100,7 +100,10 @@ class Part(Parameters):
             if value and field.metadata.get("elsewhere"):
                 table.fail(
                     field.name,
-                    f"'{field.name}' names {field.metadata['meaning']}, and a unit sees only its own terminal",
+                    (
+                        f"'{field.name}' names {field.metadata['meaning']}, "
+                        "and a unit sees only its own terminal"
+                    ),
                 )
         return cls(**values).prepared(table)
 

@@ -52,5 +52,6 @@ def read_network(source: NetworkSource) -> Network:
         case ".json":
             return pandapower_net.from_json(source)
     raise InputError(
-        f"{name}: a network file must end in .m or .mat (MATPOWER), .raw or .rawx (PSS/E), or .json (pandapower)"
+        f"{name}: a network file must end in .m or .mat (MATPOWER), .raw or .rawx (PSS/E), "
+        "or .json (pandapower)"
     )

@@ -187,7 +187,10 @@ def _dc_lines(tables: _Tables, buses: np.ndarray) -> tuple[np.ndarray, list[str]
                 raise InputError(f"{place}: a DC line ends at bus {bus:g}, which does not exist")
             injection[buses == bus] += power
         names.append(f"{start:.0f}-{end:.0f}")
-    note = f"Held as fixed injections, from their schedules: {counted(names, 'DC line')}. Their controls are not modelled."
+    note = (
+        f"Held as fixed injections, from their schedules: {counted(names, 'DC line')}. "
+        "Their controls are not modelled."
+    )
     return injection, [note] if names else []
 
 

@@ -1,4 +1,7 @@
-"""Builds a network from the records of a PSS/E file. Taps and switched shunts stay as the file stores them."""
+"""Builds a network from the records of a PSS/E file.
+
+Taps and switched shunts stay as the file stores them.
+"""
 
 import dataclasses
 import math

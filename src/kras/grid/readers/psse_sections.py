@@ -47,7 +47,8 @@ def read_raw(text: str, name: str) -> RawFile:
         header.fail("IC is not 0, so the file holds changes to another case, not a whole network")
     if any(_is_bus_record(fields) for fields in titles):
         header.fail(
-            "two title lines must follow this one, but a bus stands there. Add the missing lines; they may be empty"
+            "two title lines must follow this one, but a bus stands there. Add the missing lines; "
+            "they may be empty"
         )
     stated = header.whole("REV", 0)
     if stated and stated not in REVISIONS:
@@ -90,7 +91,10 @@ def _revision_by_form(rows: list[Row]) -> int:
 
 
 def _as_revision_33(name: str, header: Record, rows: list[Row]) -> RawFile | None:
-    """Some programs write a new header over the old layout. From 34 on, a branch's seventh field is a name."""
+    """Some programs write a new header over the old layout.
+
+    From 34 on, a branch's seventh field is a name.
+    """
     with contextlib.suppress(InputError):
         raw = _split(RawFile(name, header), iter(rows), 33)
         branches = [line for (line,) in raw.sections["branch"]]
@@ -130,7 +134,8 @@ def _split(raw: RawFile, rows: Iterator[Row], revision: int) -> RawFile:
                 return raw
     if position <= order.index("switched shunt"):
         raise InputError(
-            f"{raw.name}, line {number}: the file ends in the {order[position]} data, so it may be cut off, or "
+            f"{raw.name}, line {number}: the file ends in the {order[position]} data, "
+            "so it may be cut off, or "
             "lack the 0 that closes a section. If it is whole, end it with a line that holds Q."
         )
     return raw

@@ -77,7 +77,10 @@ class _Dense:
 
 
 class _Iterative:
-    """Conjugate gradients. G falls off with electrical distance, so clusters of neighbours precondition well."""
+    """Conjugate gradients.
+
+    G falls off with electrical distance, so clusters of neighbours precondition well.
+    """
 
     def __init__(self, cones: Sequence[Coupling], mix: np.ndarray, own: np.ndarray) -> None:
         self._mix = mix
@@ -85,10 +88,10 @@ class _Iterative:
         count = cones[0].count
         self._own = np.broadcast_to(own, (count, *own.shape[-2:]))
         # Single precision halves the time and the memory. With filters the slack is too thin for it.
-        self._grams = []  # with the axes (i, entry of i, entry of j, j)
+        self._grams: list[np.ndarray] = []  # with the axes (i, entry of i, entry of j, j)
         precision = np.float32 if port <= _LARGEST_PLAIN_PORT else np.float64
         for cone in cones:
-            rows = cone.maps.astype(precision)
+            rows: np.ndarray = cone.maps.astype(precision)
             by_entry = rows.transpose(1, 0, 2).reshape(-1, cone.size)
             self._grams.append((rows.reshape(-1, cone.size) @ by_entry.T).reshape(count, port, port, count))
         most = (_CLUSTER if port <= _LARGEST_PLAIN_PORT else _CLUSTER_WITH_FILTERS) // own.shape[-1]
@@ -131,7 +134,10 @@ class _Iterative:
 
 
 def _clusters(G: np.ndarray, most: int) -> list[np.ndarray]:
-    """By average linkage on how strongly two subsystems are tied. Neighbours in the tree fill each cluster."""
+    """By average linkage on how strongly two subsystems are tied.
+
+    Neighbours in the tree fill each cluster.
+    """
     ties = np.sqrt(np.einsum("iabj,iabj->ij", G, G), dtype=float)
     own = np.sqrt(ties.diagonal())
     distances = np.maximum(-np.log(ties / np.outer(own, own) + 1e-12), 0)

@@ -1,4 +1,5 @@
-"""Primal-dual interior-point steps for: maximise the last unknown, with affine matrices kept positive definite.
+"""Primal-dual interior-point steps for: maximise the last unknown, with affine matrices kept positive
+definite.
 
 The scaling is that of Nesterov and Todd (SIAM J. Optim. 8, 1998), and the predictor and corrector are
 Mehrotra's (SIAM J. Optim. 2, 1992). A program supplies the linear algebra, which is where its structure pays.

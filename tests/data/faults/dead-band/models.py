@@ -1,4 +1,7 @@
-"""The shipped example's machine with a textbook governor dead band. With db = 0 the dead band is the identity."""
+"""The shipped example's machine with a textbook governor dead band.
+
+With db = 0 the dead band is the identity.
+"""
 
 import jax.numpy as jnp
 

@@ -22,7 +22,10 @@ def voltage_error(blocks: Diagram, signals: Signals, measuring_lag: Signal) -> S
 
 
 def rectified(source: Signal, commutation: Signal) -> Signal:
-    """The rectifier's output, source · FEX, with its three modes. `commutation` is KC times the field current."""
+    """The rectifier's output, source · FEX, with its three modes.
+
+    `commutation` is KC times the field current.
+    """
     load = commutation / source
     second_mode = sqrt(clip(0.75 - load * load, 0.1, None))
     third_mode = clip(1.732 * (1 - load), 0.0, None)

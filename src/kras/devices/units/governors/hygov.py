@@ -37,6 +37,7 @@ class HYGOV(Governor):
         gate = blocks.lag("gate", desired.value, self.Tg)
         flow = blocks.state("flow", opening)
         head = ((flow.value + _LEAK) / (gate + _LEAK)) ** 2
-        # A gate below zero occurs only past its limit, in a unit that draws power. Its water must still settle.
+        # A gate below zero occurs only past its limit, in a unit that draws power. Its water must still
+        # settle.
         flow.integrate(if_below(gate, -_LEAK, -1.0, 1.0) * (1 - head) / self.TW)
         return self.At * head * (flow.value - self.qNL) - self.Dturb * gate * signals.speed_deviation

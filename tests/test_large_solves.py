@@ -1,0 +1,47 @@
+"""What only large grids use, tried on small ones by lowering the sizes at which it starts."""
+
+import numpy as np
+import pytest
+
+import kras
+from kras.search.solvers import coupling, newton_systems, primal_dual
+from kras.system import spectrum
+from support import ANDES_CASES, DATA
+from test_certificates import assert_valid_by_the_oracle
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("ieee118", {}),
+        ("ieee118", {"method": "admm"}),
+        (DATA / "machines39.toml", {"filters": "6", "method": "newton"}),
+    ],
+)
+def test_conjugate_gradients_find_a_valid_certificate(name, options, monkeypatch, tmp_path):
+    for size in ("LARGEST_DENSE", "LARGEST_DENSE_WITH_FILTERS"):
+        monkeypatch.setattr(newton_systems, size, 0)
+    monkeypatch.setattr(newton_systems, "_CLUSTER", 100)
+    monkeypatch.setattr(newton_systems, "_CLUSTER_WITH_FILTERS", 200)
+    monkeypatch.setattr(coupling, "_SMALLEST_FOR_SQUARES", 0)
+    monkeypatch.setattr(primal_dual, "_SMALLEST_FOR_LANCZOS", 100)
+    result = kras.certify(name, **({"method": "newton"} | options))
+    assert result.certified, result.reason
+    assert_valid_by_the_oracle(result.certificate, tmp_path)
+
+
+def test_the_sparse_search_finds_the_modes_that_matter(monkeypatch, tmp_path):
+    files = ANDES_CASES / "npcc"
+    study = kras.init_study(files / "npcc.raw", tmp_path / "study.toml", dyr=files / "npcc_full.dyr")
+    dense = kras.eigenvalues(study)
+    monkeypatch.setattr(spectrum, "LARGEST_DENSE", 0)
+    sparse = kras.eigenvalues(study)
+    assert not sparse.complete and sparse.max_real == pytest.approx(dense.max_real) and not sparse.stable
+    swings = dense.values[(dense.values.real > -0.3) & (dense.values.imag > 1) & (dense.values.imag < 15)]
+    assert len(swings) > 3 and np.abs(sparse.values - swings[:, None]).min(axis=1).max() < 1e-6
+
+
+@pytest.mark.parametrize("method", ["newton", "central", "admm"])
+def test_a_solve_that_will_not_fit_is_refused_with_the_figure(method, monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: type("Memory", (), {"available": 1000}))
+    assert "GB of memory" in kras.certify("ieee39", method=method).reason
