@@ -74,7 +74,8 @@ class CudaBackend:
                 else BarSide.BELOW_ZERO
             )
             with self._device() as device:
-                counts, misses = cupy.zeros(2, np.uint64), cupy.empty(MOST_MISSES, np.int64)
+                counts = cupy.zeros(2, np.uint64)
+                misses = cupy.empty(MOST_MISSES, np.int64)
                 arguments = np.uint64(sampler.key), np.int64(side), counts, misses
                 self._launch(
                     device, source, np.append(parameters, shifts), sampler.grid, arguments, range(start, stop)

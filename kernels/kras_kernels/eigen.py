@@ -79,11 +79,15 @@ def smallest_eigenvalue(matrix: Triangle, valid: Node) -> Iteration:
 
 def _tridiagonalise(rows: Triangle) -> tuple[list[Node], list[Node], list[Node], list[list[Node]]]:
     """The diagonal, the squared off-diagonal, the off-diagonal's magnitudes, and the entries at each step."""
-    diagonal, squares, offdiagonal, reductions = [], [], [], []
+    diagonal = []
+    squares = []
+    offdiagonal = []
+    reductions = []
     while len(rows) > 1:
         reductions.append([entry for row in rows for entry in row])
         diagonal.append(rows[0][0])
-        column, rows = [row[0] for row in rows[1:]], [row[1:] for row in rows[1:]]
+        column = [row[0] for row in rows[1:]]
+        rows = [row[1:] for row in rows[1:]]
         squares.append(_dot(column, column))
         offdiagonal.append(squares[-1].apply("sqrt") if len(column) > 1 else abs(column[0]))
         if len(column) > 1:
@@ -127,10 +131,12 @@ def _laguerre_step(diagonal: list[Node], squares: list[Node], x: Node) -> tuple[
     size = len(diagonal)
     one, zero = x.graph.lift(1.0), x.graph.lift(0.0)
     # The leading minor p(x), with -p' and p''/2: all three are positive below the spectrum.
-    before, now = (one, zero, zero), (diagonal[0] - x, one, zero)
+    before = (one, zero, zero)
+    now = (diagonal[0] - x, one, zero)
     minors = [now[0]]
     for row, (entry, square) in enumerate(zip(diagonal[1:], squares, strict=True), start=1):
-        gap, lower = entry - x, (zero, *now[:2])
+        gap = entry - x
+        lower = (zero, *now[:2])
         before, now = now, tuple(gap * now[k] + (lower[k] - square * before[k]) for k in range(3))  # type: ignore[assignment]
         minors.append(now[0])
         if row % _RESCALE_EVERY == 0:

@@ -180,7 +180,8 @@ class Emitter:
 
     def _lane_by_lane(self, function: str, args: Sequence[str]) -> str:
         """A loop of libm calls."""
-        label, before = f"lanes{len(self.lines)}", self.block
+        label = f"lanes{len(self.lines)}"
+        before = self.block
         self.jump_to(label)
         lane = self.assign(f"phi i32 [0, %{before}], [%{label}.next, %{label}]")
         filled = self.assign(f"phi {self.real} [poison, %{before}], [%{label}.result, %{label}]")
@@ -197,7 +198,8 @@ class Emitter:
 
     def _sine_and_cosine(self, angle: str) -> list[str]:
         shifted = self.multiply_add(angle, self.constant(1 / math.pi), self.constant(_ROUNDER))
-        half_turns, rest = self.assign(f"fsub {self.real} {shifted}, {self.constant(_ROUNDER)}"), angle
+        half_turns = self.assign(f"fsub {self.real} {shifted}, {self.constant(_ROUNDER)}")
+        rest = angle
         for piece in _PI_PIECES:
             rest = self.multiply_add(half_turns, self.constant(-piece), rest)
         square = self.arithmetic("mul", rest, rest)
@@ -207,13 +209,15 @@ class Emitter:
         signed = [self.assign(f"xor {self.integer} {self._as_integer(v)}, {sign}") for v in (sine, cosine)]
         fast = [self.assign(f"bitcast {self.integer} {value} to {self.real}") for value in signed]
 
-        label, usual = f"angle{len(self.lines)}", self.block
+        label = f"angle{len(self.lines)}"
+        usual = self.block
         size = self.intrinsic("fabs", angle)
         huge = self.assign(f"fcmp ogt {self.real} {size}, {self.constant(_LARGEST_ANGLE)}")
         self.write(f"br i1 {self.any(huge)}, label %{label}.huge, label %{label}, {RARELY}")
         self.start_block(f"{label}.huge")
         exact = [self._lane_by_lane(name, [angle]) for name in ("sin", "cos")]
-        mixed, rare = [self.select(huge, *pair) for pair in zip(exact, fast, strict=True)], self.block
+        mixed = [self.select(huge, *pair) for pair in zip(exact, fast, strict=True)]
+        rare = self.block
         self.jump_to(label)
         pairs = zip(fast, mixed, strict=True)
         return [self.assign(f"phi {self.real} [{a}, %{usual}], [{b}, %{rare}]") for a, b in pairs]

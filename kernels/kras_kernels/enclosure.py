@@ -82,7 +82,10 @@ def _smooth(
     """
 
     def enclose(x: Form) -> Form:
-        centre, steep, low, high = value(x.centre), slope(x.centre), x.low, x.high
+        centre = value(x.centre)
+        steep = slope(x.centre)
+        low = x.low
+        high = x.high
         curvature = bend(low, high) + _UNDERFLOW
         error = np.abs(steep) * x.error + (curvature * x.reach / 2 + _UNDERFLOW) * x.reach
         error = error + _LIBRARY * (np.abs(centre) + np.abs(steep) * x.reach)
@@ -126,7 +129,8 @@ _atan = _smooth(np.arctan, lambda x: 1 / (1 + x * x), _one)
 _asin = _smooth(
     np.arcsin, lambda x: 1 / _root_of_rest(x), lambda lo, hi: _root_of_rest(np.maximum(-lo, hi)) ** -3.0
 )
-_ZERO, _QUARTER_TURN = Form.constant(0.0), Form.constant(np.pi / 2, _ROUNDING)
+_ZERO = Form.constant(0.0)
+_QUARTER_TURN = Form.constant(np.pi / 2, _ROUNDING)
 
 
 def _less(a: Form, b: Form) -> Truth:
@@ -151,7 +155,8 @@ def _select(test: Truth, a: Form, b: Form) -> Form:
 
 
 def _atan2(y: Form, x: Form) -> Form:
-    from_axis, anywhere = -_atan(x * _reciprocal(y)), Form.constant(0.0, 3.1416)
+    from_axis = -_atan(x * _reciprocal(y))
+    anywhere = Form.constant(0.0, 3.1416)
     below = _select(_less(y, _ZERO), from_axis + -_QUARTER_TURN, anywhere)
     left = _select(_surely(_less(_ZERO, y)), from_axis + _QUARTER_TURN, below)
     return _select(_surely(_less(_ZERO, x)), _atan(y * _reciprocal(x)), left)

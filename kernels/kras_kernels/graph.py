@@ -34,7 +34,11 @@ class Node:
     __slots__ = ("args", "graph", "number", "op", "value", "varying")
 
     def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], varying: bool, value: Any) -> None:
-        self.graph, self.op, self.args, self.varying, self.value = graph, op, args, varying, value
+        self.graph = graph
+        self.op = op
+        self.args = args
+        self.varying = varying
+        self.value = value
         self.number = len(graph.nodes)
 
     @property
@@ -201,7 +205,8 @@ def schedule(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
 
 def depth_first(roots: Sequence[Node], known: Callable[[Node], bool]) -> list[Node]:
     """As `schedule`, but each node comes just before its first use, so that few are alive at once."""
-    order, seen = [], set()
+    order = []
+    seen = set()
     stack = [(root, False) for root in reversed(roots)]
     while stack:
         node, ready = stack.pop()

@@ -84,15 +84,19 @@ def sweep(
 ) -> Tally:
     """Counts the numbered `samples` that are inside and keeps the `keep` lowest, in constant memory."""
     scan = backend.scanner(parameters, sampler, keep)
-    tally, position, lock = Tally(), samples.start, threading.Lock()
+    tally = Tally()
+    position = samples.start
+    lock = threading.Lock()
 
     def next_chunk() -> bool:
         nonlocal tally, position
         with lock:
             # Small chunks first: they set a bar that few later samples fall below.
             size = min(backend.chunk, max(_FIRST_CHUNK, _GROWTH * tally.samples))
-            start, stop = position, min(position + size, samples.stop)
-            position, bar = stop, tally.margins[-1] if len(tally.margins) == keep else np.inf
+            start = position
+            stop = min(position + size, samples.stop)
+            position = stop
+            bar = tally.margins[-1] if len(tally.margins) == keep else np.inf
         if start >= stop:
             return False
         found = scan(start, stop, float(bar))

@@ -28,14 +28,16 @@ def contains_kernel(program: Program, width: int) -> Source:
 
 def margin_kernel(program: Program, width: int) -> Source:
     """Writes one double to a point. The number of points must be a multiple of `width`."""
-    code, iteration = StagedEmitter(width), program.iteration
+    code = StagedEmitter(width)
+    iteration = program.iteration
     _load_rows(code, program)
     _build(code, [*program.entries, program.valid])
     _prefetch_rows(code, program)
     for rest in iteration.reductions:
         code.compute(rest)
         code.next_stage()
-    guess, done = iteration.guess, program.graph.input("done", varying=True) > 0
+    guess = iteration.guess
+    done = program.graph.input("done", varying=True) > 0
     code.define(guess, code.compute([iteration.start, *iteration.invariants])[0])
     code.define(done, code.constant(False))
     # Finished lanes stay as they are, so that a margin does not depend on its neighbours.
@@ -55,7 +57,8 @@ def sweep_kernel(program: Program, width: int) -> Source:
     `misses` gets its first index and a bit for each such lane, and `missed` counts those pairs.
     The program's shifts are the larger of the bar and zero, which settles most vectors, and the smaller.
     """
-    code, (higher, lower) = StagedEmitter(width), program.shifts
+    code = StagedEmitter(width)
+    (higher, lower) = program.shifts
     _draw_rows(code, program)
     code.next_stage()
     _prepare_test(code, program, higher)
@@ -122,7 +125,8 @@ def _prefetch_rows(code: StagedEmitter, program: Program) -> None:
 
 def _draw_rows(code: StagedEmitter, program: Program) -> None:
     """`sampling.draw`, in vector instructions."""
-    dimension, wide = len(program.point), code.integer
+    dimension = len(program.point)
+    wide = code.integer
     words = sampling.words_per_point(dimension)
     offset = code.assign(f"mul i64 {code.index}, {_signed(words * sampling.INCREMENT)}")
     first = code.broadcast("i64", code.assign(f"add i64 {offset}, %key"))

@@ -35,7 +35,8 @@ def compile_kernel(text: str, *argument_types: Any) -> Callable[..., int]:
 
     def machine_code() -> bytes:
         module = llvm.parse_assembly(text)
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.triple = machine.triple
+        module.data_layout = str(machine.target_data)
         module.verify()
         return machine.emit_object(module)
 

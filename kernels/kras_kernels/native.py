@@ -30,7 +30,8 @@ class _Compiled:
 
     def bound(self, numbers: np.ndarray) -> Callable[..., int]:
         """The kernel with these parameters, and with room of its own, so for one thread."""
-        uniforms, scratch = self._uniforms(numbers.tobytes()), _aligned(self._source.scratch)
+        uniforms = self._uniforms(numbers.tobytes())
+        scratch = _aligned(self._source.scratch)
         return lambda *arguments: self._function(uniforms.ctypes.data, scratch.ctypes.data, *arguments)
 
     def _table(self, numbers: bytes) -> np.ndarray:
@@ -63,7 +64,9 @@ class NativeBackend:
         return self._over_rows(self._contains, bool, parameters, points)
 
     def scanner(self, parameters: np.ndarray, sampler: Sampler, keep: int) -> Scan:
-        kernel, width, program = self._sweep, self._width, self._program
+        kernel = self._sweep
+        width = self._width
+        program = self._program
         # Few samples beat the record, and a large matrix's margin kernel takes seconds to compile.
         margin = (
             functools.partial(self._over_rows, self._margin, float) if self._small else program.lapack_margins
@@ -74,7 +77,8 @@ class NativeBackend:
             lowered, shifts = shifts_for(bar)
             settings = np.append(lowered, sampler.grid)
             run = kernel.bound(np.append(parameters, shifts))
-            misses, missed = np.empty(((stop - start) // width + 2, 2), np.int64), np.zeros(1, np.int64)
+            misses = np.empty(((stop - start) // width + 2, 2), np.int64)
+            missed = np.zeros(1, np.int64)
             pointers = [array.ctypes.data for array in (settings, misses, missed)]
             inside = stop - start - run(*pointers, sampler.key, start, stop)
             if bar == -np.inf or not missed[0]:
@@ -104,10 +108,12 @@ class NativeBackend:
     def _over_rows(
         self, kernel: _Compiled, kind: type, parameters: np.ndarray, points: np.ndarray
     ) -> np.ndarray:
-        points, width = np.ascontiguousarray(points), self._width
+        points = np.ascontiguousarray(points)
+        width = self._width
         results: np.ndarray = np.empty(len(points), kind)
         whole = len(points) - len(points) % width
-        starts, run = iter(range(0, whole, _ROWS_PER_TASK)), kernel.bound(parameters)
+        starts = iter(range(0, whole, _ROWS_PER_TASK))
+        run = kernel.bound(parameters)
 
         def work(run: Callable[..., int]) -> None:
             for start in starts:

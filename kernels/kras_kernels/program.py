@@ -23,7 +23,7 @@ _FEWEST_TO_ELIMINATE = 3  # rows; with fewer, the plain form has fewer operation
 
 @dataclass(frozen=True)
 class QuadraticForm:
-    """The same matrix as Kᵀ Θ K, where K stacks the identity on a block J, and Θ is the same at every point."""
+    """The same matrix as Kᵀ Θ K, where K stacks the identity on a block J, and Θ is constant."""
 
     block: Callable[[Any, Any], tuple[Any, Any]]  # J and the guards, from the parameters and the point
     weights: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # Θ and a central point, in NumPy

@@ -68,7 +68,8 @@ class StagedEmitter(Emitter):
         """
         self.write(f"store i64 {self._counter}, ptr {self._waiting(self._counter)}")
         self._end_loop()
-        before, known = self.block, dict(self._homes)
+        before = self.block
+        known = dict(self._homes)
         self.jump_to("pass")
         self.write(
             f"%count = phi i64 [{self._vectors}, %{before}], [%kept.next, %pass.end]",
@@ -87,7 +88,8 @@ class StagedEmitter(Emitter):
         self._end_loop()
         self.jump_to("pass.end")
         self.write("%steps.next = add i32 %steps, 1")
-        allowed, left = self.assign(f"icmp ult i32 %steps, {most}"), self.assign("icmp ne i64 %kept.next, 0")
+        allowed = self.assign(f"icmp ult i32 %steps, {most}")
+        left = self.assign("icmp ne i64 %kept.next, 0")
         self.write(f"br i1 {self.assign(f'and i1 {allowed}, {left}')}, label %pass, label %settled")
         self.start_block("settled")
         self._homes = known  # what a step computed belongs to the state before it
@@ -107,10 +109,8 @@ class StagedEmitter(Emitter):
             home = self._homes[node]
             stores[home.line] += self._store(node, home.value, home.row)
         self.lines = [line for k, own in enumerate(self.lines) for line in (*stores[k], own)]
-        numbers, size = (
-            {str(node.number): str(k) for node, k in slots.items()},
-            1 + max(slots.values(), default=0),
-        )
+        numbers = {str(node.number): str(k) for node, k in slots.items()}
+        size = 1 + max(slots.values(), default=0)
         text = self.module(f"ptr noalias %scratch, {arguments}, i64 %start, i64 %stop")
         text = f"%row = type [{size} x {self.real}]\n" + re.sub(r"slot(\d+)", lambda n: numbers[n[1]], text)
         return Source(text, list(self.uniforms), self.width, TILE * size * self.width)
@@ -136,7 +136,8 @@ class StagedEmitter(Emitter):
         """A place in the row for each value that outlives its stage. It is free again after its last use."""
         slots: dict[Node, int] = {}
         released: dict[int, list[int]] = defaultdict(list)
-        free, size = [], 0
+        free = []
+        size = 0
         for node, home in self._homes.items():
             if home.last_stage is not None:
                 for stage in [stage for stage in released if stage < home.stage]:
@@ -165,8 +166,10 @@ class StagedEmitter(Emitter):
         self._enter(self._counter)
 
     def _begin_loop(self, count: str) -> None:
-        self._stage, self._count = self._stage + 1, count
-        before, label = self.block, f"stage{self._stage}"
+        self._stage = self._stage + 1
+        self._count = count
+        before = self.block
+        label = f"stage{self._stage}"
         self.jump_to(label)
         self._counter = self.assign(f"phi i64 [0, %{before}], [%{label}.next, %{label}.end]")
 

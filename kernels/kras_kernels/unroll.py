@@ -121,7 +121,8 @@ def _slice(a: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) 
 
 def _dot(a: np.ndarray, b: np.ndarray, dimension_numbers: Any, **_: Any) -> Any:
     (sum_a, sum_b), (batch_a, batch_b) = dimension_numbers
-    axes_a, axes_b = list(range(a.ndim)), list(range(a.ndim, a.ndim + b.ndim))
+    axes_a = list(range(a.ndim))
+    axes_b = list(range(a.ndim, a.ndim + b.ndim))
     for i, j in zip((*sum_a, *batch_a), (*sum_b, *batch_b), strict=True):
         axes_b[j] = i
     free = [axis for axis in axes_a + axes_b if axis not in (*sum_a, *batch_a)]
@@ -171,7 +172,8 @@ def unroll(graph: Graph, jaxpr: ClosedJaxpr | Jaxpr, inputs: Sequence[Any]) -> l
 
 
 def _apply(graph: Graph, equation: JaxprEqn, args: list[np.ndarray]) -> Any:
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     types = [atom.aval.dtype for atom in (*equation.invars, *equation.outvars)]  # type: ignore[attr-defined]
     if name in _CALLS:
         return unroll(graph, params.get("jaxpr") or params["call_jaxpr"], args)
@@ -208,7 +210,8 @@ def _apply(graph: Graph, equation: JaxprEqn, args: list[np.ndarray]) -> Any:
 
 
 def _complex_rule(equation: JaxprEqn, types: list[np.dtype]) -> Callable[..., Any] | None:
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if name in pairs.RULES:
         return functools.partial(_each, pairs.RULES[name])
     if name == "integer_pow":
@@ -236,7 +239,9 @@ def _move(
     onto: Node | None = None,
 ) -> Any:
     """Lets JAX move the entries' serial numbers, then looks the nodes up. `onto` fills the first operand."""
-    name, nodes, operands = equation.primitive.name, [onto], []
+    name = equation.primitive.name
+    nodes = [onto]
+    operands = []
     for position, a in enumerate(args):
         if position in data:
             operands.append(np.arange(len(nodes), len(nodes) + a.size, dtype=float).reshape(a.shape))

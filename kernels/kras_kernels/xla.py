@@ -30,7 +30,8 @@ class XlaBackend:
 
     def __init__(self, source: MatrixFunction, program: Program | None) -> None:
         """With no `program`, JAX evaluates the matrix and only the linear algebra is unrolled."""
-        self._source, self._unrolled = source, program is not None
+        self._source = source
+        self._unrolled = program is not None
         self._program = program or _matrix_as_input(source)
         on_cpu = jax.default_backend() == "cpu"
         self._large = self._program.size > LARGEST_UNROLLED
@@ -63,7 +64,8 @@ class XlaBackend:
             inside, lowest, numbers = found
             indices = start + block * self.block + jnp.arange(self.block, dtype=jnp.int64)
             columns = jax.lax.optimization_barrier(draw(key, grid, indices.astype(jnp.uint64), jnp))
-            values, wanted = self._inputs(parameters, columns), indices < stop
+            values = self._inputs(parameters, columns)
+            wanted = indices < stop
 
             def rank() -> Any:
                 margins = jnp.where(wanted, self._margins(self._inputs(parameters, columns)), jnp.inf)

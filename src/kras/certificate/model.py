@@ -94,7 +94,8 @@ class Piece:
         return np.clip((loads - low) / (high - low), 0, 1) if len(self.ends) > 1 else 0.0 * loads
 
     def at(self, load: float) -> Certificate:
-        first, last = self.ends[0], self.ends[-1]
+        first = self.ends[0]
+        last = self.ends[-1]
         share = self.shares(load)
         matrices = {
             name: (mixed(P, last.matrices[name][0], share), mixed(X, last.matrices[name][1], share))

@@ -61,7 +61,6 @@ def simulate(
     lines += [
         f"{name} slipped a whole turn against the grid by {time:.4g} s."
         for name, time in result.out_of_step.items()
-        if quoted(name) not in result.stopped
     ]
     lines += [] if result.settled or result.stopped else ["It has not settled by then."]
     lines += [f"Outside their regions at some time: {', '.join(left) or 'none'}."] if given else []

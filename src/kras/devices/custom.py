@@ -165,7 +165,8 @@ class _Definition:
         """(f, h - y) and its Jacobian, as functions of the state followed by the set-points."""
 
         def residual(unknowns: Any, given: Any, u: Any, y: Any) -> Any:
-            x, values = unknowns[: len(self.states)], jnp.concatenate([given, unknowns[len(self.states) :]])
+            x = unknowns[: len(self.states)]
+            values = jnp.concatenate([given, unknowns[len(self.states) :]])
             return jnp.concatenate([self.call(self.f, x, u, values), self.call(self.h, x, u, values) - y])
 
         return quick_jit(lambda *arguments: (residual(*arguments), jax.jacfwd(residual)(*arguments)))

@@ -25,6 +25,7 @@ class GridForming(Device):
         return power(self.h(x, u), -u)
 
     def at_rest(self, voltage: complex, current: complex) -> tuple[Device, Sequence[float]]:
-        S, (V0, theta0) = voltage * current.conjugate(), cmath.polar(voltage)
+        S = voltage * current.conjugate()
+        (V0, theta0) = cmath.polar(voltage)
         state = (*[0.0] * (len(self.states) - 2), theta0, V0)
         return self.replace(P0=S.real, Q0=S.imag, V0=V0, theta0=theta0), state

@@ -38,7 +38,8 @@ def read_device_file(path: PathLike) -> tuple[Study, Certificate | None]:
     study = study_from_table(table)
     if "matrices" not in table:
         return study, None
-    given, device = table.table("matrices"), study.subsystems[0]
+    given = table.table("matrices")
+    device = study.subsystems[0]
     given.allow_only(("P", "X", "epsilon"))
     matrices = {device.name: read_matrices(given, device.kind.states, Port())}
     return study, Certificate(study, given.number("epsilon", 0.0, "not negative"), (), matrices)

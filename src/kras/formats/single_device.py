@@ -31,7 +31,9 @@ def device_study(
     All is in per unit on 100 MVA. Certifying this study finds a P and an X for the device that still
     leave room for a grid with the impedance `line`.
     """
-    voltage, power, line = complex(voltage), complex(power), complex(line)
+    voltage = complex(voltage)
+    power = complex(power)
+    line = complex(line)
     point = {"V": abs(voltage), "angle": cmath.phase(voltage), "P": power.real, "Q": power.imag}
     entries = {
         "device": device,
@@ -43,7 +45,9 @@ def device_study(
 
 
 def study_from_table(table: Table) -> Study:
-    device, point, line = table.table("device"), table.table("point", {}), table.table("line", _LINE)
+    device = table.table("device")
+    point = table.table("point", {})
+    line = table.table("line", _LINE)
     point.allow_only(("V", "angle", "P", "Q"))
     line.allow_only(_LINE)
     name = device.text("name", "device")

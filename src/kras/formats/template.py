@@ -68,7 +68,8 @@ def init_study(
             devices, notes = _devices(grid, data.units, infinite_bus)
             notes = [*data.notes, *notes]
         else:
-            devices, notes = typical.typical_devices(grid, solve_flow(grid), mix), [typical.NOTE]
+            devices = typical.typical_devices(grid, solve_flow(grid), mix)
+            notes = [typical.NOTE]
     if frequency is None and not grid.frequency:
         notes.append(f"The network's file states no frequency, so {_DEFAULT_FREQUENCY:g} Hz was taken.")
     loads, load_note = _loads(grid)

@@ -15,7 +15,8 @@ _MACHINE_EVERY = 3
 def typical_devices(network: Network, flow: PowerFlow, mix: str) -> list[dict[str, Any]]:
     """One for each bus with generation. The droop inverters fix the angle."""
     rows = np.flatnonzero(network.has_generator)
-    output, rating = np.abs(flow.generation[rows]), np.zeros(len(flow.bus))
+    output = np.abs(flow.generation[rows])
+    rating = np.zeros(len(flow.bus))
     np.add.at(rating, network.rows(network.generators.bus), network.generators.rating)
     # A rating far above the output is usually a placeholder.
     sizes = np.maximum(np.clip(rating[rows], 1.25 * output, 3 * output), max(0.1 * np.median(output), 1e-3))

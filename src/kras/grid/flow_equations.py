@@ -103,7 +103,7 @@ class FlowEquations:
         return Polar(root.magnitude, root.angle - 2 * np.pi * turns) if usable else None
 
     def solve_near(self, anchor: Polar, more: np.ndarray) -> tuple[Polar, np.ndarray]:
-        """A root for each row of further injections, all by the Jacobian at `anchor`, and which were found."""
+        """A root for each row of further injections, by the Jacobian at `anchor`, and which were found."""
         values = np.tile(self._packed(anchor), (len(more), 1))
         solve = sparse_solver(self._jacobian(anchor))
         found = newton(
@@ -184,7 +184,7 @@ class FlowEquations:
         return float(np.abs(np.angle(np.exp(1j * (across - np.radians(branches.shift))))).max(initial=0))
 
     def _cold_start(self) -> Polar:
-        """The DC power flow's angles, which carry the phase shifts, and magnitudes that are level over ties."""
+        """The DC power flow's angles, which carry the phase shifts, and magnitudes level over ties."""
         network = self.network
         branches = network.branches
         count = len(branches.start)

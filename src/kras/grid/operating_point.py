@@ -17,7 +17,8 @@ _SAME_MAGNITUDE, _SAME_ANGLE = (
     2e-3,
     np.radians(0.5),
 )  # what a file's rounding and its tool's tolerance explain
-_FAR_MAGNITUDE, _FAR_ANGLE = 0.01, np.radians(2)
+_FAR_MAGNITUDE = 0.01
+_FAR_ANGLE = np.radians(2)
 _SAME_POWER = 0.005  # p.u.
 _MOST_SWITCHING_ROUNDS = 40
 _MOST_RELEASES = 3  # after these a plant stays at its limit, which ends any cycle
@@ -192,13 +193,17 @@ def _unit_powers(network: Network, voltage: Polar, *, limited: bool) -> np.ndarr
         active = own.real + left[node].real * takers / takers.sum()
         fits = abs(left[node].imag) < 4 * _SAME_POWER + 0.02 * abs(needed[node])
         if fits and (not limited or np.all((low[rows] <= own.imag) & (own.imag <= high[rows]))):
-            start, weights = own.imag, size
+            start = own.imag
+            weights = size
         elif network.origin is Origin.PSSE:  # one power factor for all
-            start, weights = np.zeros(len(rows)), active if np.all(active > 0) else size
+            start = np.zeros(len(rows))
+            weights = active if np.all(active > 0) else size
         elif np.all(high[rows] - low[rows] < NO_LIMIT):  # MATPOWER puts each as far into its range
-            start, weights = low[rows], high[rows] - low[rows] + 1e-12
+            start = low[rows]
+            weights = high[rows] - low[rows] + 1e-12
         else:
-            start, weights = np.zeros(len(rows)), size
+            start = np.zeros(len(rows))
+            weights = size
         lowest, highest = low[rows], high[rows]
         if fits and not limited:
             lowest, highest = np.minimum(lowest, start), np.maximum(highest, start)

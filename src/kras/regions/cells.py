@@ -74,7 +74,8 @@ class CellTest:
         self._poles = region.filters
         self._turn = region.turn
         self._entries = [*self._model.jacobian, *self._model.shift]
-        used, numbers = set(schedule(self._entries)), [*region.subsystem.parameters, *shift_bounds(region)]
+        used = set(schedule(self._entries))
+        numbers = [*region.subsystem.parameters, *shift_bounds(region)]
         self.relevant = np.flatnonzero([node in used for node in self._model.point])
         self._known: dict[Node, Any] = dict(
             zip(self._model.parameters, map(enclosure.Form.constant, numbers), strict=True)
@@ -82,7 +83,9 @@ class CellTest:
         self._roots = [*self._entries, *self._model.limits, *self._model.outputs]
         enclosure.enclose([node for node in schedule(self._roots) if not node.varying], self._known)
         # -L = Gᵀ Θ G, where G stacks [I 0], F, W and, with a slope, the shift times [I 0].
-        n, P, plain = len(region.P), region.P, 2 * len(region.P) + len(region.X)
+        n = len(region.P)
+        P = region.P
+        plain = 2 * len(region.P) + len(region.X)
         self._theta = np.zeros((plain + n * len(self._model.shift),) * 2)
         self._theta[: 2 * n, : 2 * n] = np.block([[-region.epsilon * np.eye(n), -P], [-P, 0 * P]])
         self._theta[2 * n : plain, 2 * n : plain] = region.X
@@ -102,8 +105,10 @@ class CellTest:
     def examine(self, low: np.ndarray, high: np.ndarray, *, decide: bool = True) -> Findings:
         with np.errstate(all="ignore"):
             centre, slopes, error, defined = self._enclose(low, high)
-            inside, looseness = np.zeros(len(low), bool), np.full(len(low), np.inf)
-            suspects, at_centre = (low + high) / 2, centre.mT @ self._theta @ centre
+            inside = np.zeros(len(low), bool)
+            looseness = np.full(len(low), np.inf)
+            suspects = (low + high) / 2
+            at_centre = centre.mT @ self._theta @ centre
             rows = np.flatnonzero(positive_definite(Ball(at_centre, 1e-13 * np.abs(at_centre))))
             if len(rows):
                 whitening = np.linalg.inv(np.linalg.cholesky(at_centre[rows])).mT
@@ -133,7 +138,9 @@ class CellTest:
         for entry, node in zip(parts, self._entries, strict=True):
             entry[0], entry[1], entry[2:] = values[node].centre, values[node].error, values[node].slopes
         G = self._stack(parts[:, [0, 1, *(2 + self.relevant)]].T)
-        centre, error, slopes = G[:, 0], G[:, 1] - self._constant, G[:, 2:] - self._constant
+        centre = G[:, 0]
+        error = G[:, 1] - self._constant
+        slopes = G[:, 2:] - self._constant
         # Only a filter's pole times an entry is rounded here.
         return (
             centre,
@@ -154,7 +161,8 @@ class CellTest:
         )
         swing = upward(np.abs(moves).sum(axis=1), count)
         B = Ball.exact(self._theta) @ Ball.exact(H)
-        middle, half_tilts = Ball.exact(H.mT) @ B, moves.mT @ B.centre[:, None]
+        middle = Ball.exact(H.mT) @ B
+        half_tilts = moves.mT @ B.centre[:, None]
         # G C = H + Σ moves·ξ ± loose. What is left of its quadratic form, beside the affine part:
         cross = loose.mT @ B.magnitude + swing.mT @ (B.radius + gamma(rows + count) * np.abs(B.centre))
         reach = swing + loose

@@ -66,7 +66,8 @@ def prove(certificate: CertificateSource, box: float | None = None, *, seconds: 
     if fault := matrix_fault(certificate):
         return Proof("invalid", fault, box)
     provers = [_Prover(region) for region in certificate.regions]
-    deadline, radius = time.monotonic() + seconds, _sampled_radius(certificate) if box is None else box
+    deadline = time.monotonic() + seconds
+    radius = _sampled_radius(certificate) if box is None else box
     with threadpool_limits(1, "blas"), progress.task("Proving", len(provers)) as advance:
         for done, prover in enumerate(provers):
             while True:
@@ -121,7 +122,8 @@ def _rounded_down(radius: float) -> float:
 
 class _Prover:
     def __init__(self, region: Region) -> None:
-        self.region, self.cells = region, 0
+        self.region = region
+        self.cells = 0
         try:
             self._test = CellTest(region)
         except UnsupportedPrimitive as error:
@@ -145,7 +147,8 @@ class _Prover:
             self.cells += len(cells)
             if found.inside.all():
                 continue
-            cells, left = cells[~found.inside], np.flatnonzero(~found.inside)
+            cells = cells[~found.inside]
+            left = np.flatnonzero(~found.inside)
             likeliest = left[np.argsort(np.isfinite(found.looseness[left]), kind="stable")[:128]]
             if failure := self._outside(np.clip(found.suspects[likeliest], low, high), radius):
                 return failure
@@ -166,7 +169,8 @@ class _Prover:
         self, cells: np.ndarray, widths: np.ndarray, looseness: np.ndarray, defined: np.ndarray
     ) -> np.ndarray:
         """The coordinate without whose width the remainder is least; where none stands out, the widest."""
-        gains, middle = np.zeros(widths.shape), cells.mean(axis=1)
+        gains = np.zeros(widths.shape)
+        middle = cells.mean(axis=1)
         for k in self._test.relevant:
             flat = cells.copy()
             flat[:, :, k] = middle[:, k, None]

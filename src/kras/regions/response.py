@@ -98,7 +98,9 @@ def simulate(
     small_signal = Points(
         np.hstack([acting.values[:, model.small_signal_entries()], speeds]), acting.parameters
     )
-    points, frequencies, powers = {}, {}, {}
+    points = {}
+    frequencies = {}
+    powers = {}
     limited = []
     for subsystem in study.subsystems:
         if subsystem.kind.states:

@@ -127,7 +127,8 @@ def window(
     outline = plane.centre + np.minimum(found, 15 * np.median(found))[:, None] * circle * scale
     points = np.vstack([outline, *shown])
     padding = 0.12 * np.ptp(points, axis=0) + 1e-9
-    low, high = points.min(axis=0) - padding, points.max(axis=0) + padding
+    low = points.min(axis=0) - padding
+    high = points.max(axis=0) + padding
     # A gain or a time constant keeps its sign.
     return np.array(
         [np.where(is_parameter & (plane.centre > 0), np.maximum(low, 1e-3 * plane.centre), low), high]

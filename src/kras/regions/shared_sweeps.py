@@ -23,7 +23,9 @@ def count_on_ray(
         workers = gpus or max(1, cluster.worker_count(ray, "CPU"))
         task = ray.remote(num_cpus=1, num_gpus=min(gpus, 1), max_retries=cluster.RETRIES, max_calls=0)(_count)
         size = min(_LARGEST_TASK, -(-samples // (_TASKS_PER_WORKER * workers)))
-        shared, tally, used = ray.put(region), Tally(), backend
+        shared = ray.put(region)
+        tally = Tally()
+        used = backend
         starts = iter(range(0, samples, size))
         running: list[object] = []
         while tally.samples < samples:

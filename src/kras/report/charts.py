@@ -35,7 +35,8 @@ def plot_load_range(ranges: LoadRange) -> Figure:
         every, key=lambda name: min(low - every[name][0] if low else np.inf, every[name][1] - high)
     )[:_MOST_BARS]
     figure = new_figure(6.4, 1.5 + 0.17 * len(names))
-    chart, (starts, stops) = figure.subplots(), np.array([every[name] for name in names]).reshape(-1, 2).T
+    chart = figure.subplots()
+    (starts, stops) = np.array([every[name] for name in names]).reshape(-1, 2).T
     chart.use_sticky_edges = False
     chart.barh(range(len(names)), stops - starts, left=starts, height=0.65, color="#6b9bc3", zorder=2)
     chart.axvspan(low, high, color="#f2d999", alpha=0.6, label=f"all subsystems: {low:g} to {high:g}")
@@ -59,7 +60,8 @@ def plot_load_range(ranges: LoadRange) -> Figure:
 def plot_eigenvalues(spectrum: Spectrum) -> Figure:
     """Returns a figure of `spectrum`, as `eigenvalues` gives it."""
     _require(spectrum, Spectrum, "eigenvalues")
-    figure, values = new_figure(6.0, 4.2), spectrum.values
+    figure = new_figure(6.0, 4.2)
+    values = spectrum.values
     chart = figure.subplots()
     for chosen, colour, label in (
         (values.real < 0, "C0", "decaying"),
@@ -134,8 +136,10 @@ def plot_iterations(result: "Result") -> Figure:
     """Returns a figure of ADMM's residuals and of the smallest t_i, from the `result` of `certify`."""
     if not getattr(result, "history", None):
         raise InputError("only the methods admm and admm-plain have iterations to plot")
-    figure, (r, s, t) = new_figure(6.0, 4.6), np.array(result.history).T
-    (upper, lower), steps = figure.subplots(2, sharex=True), np.arange(1, len(r) + 1)
+    figure = new_figure(6.0, 4.6)
+    (r, s, t) = np.array(result.history).T
+    (upper, lower) = figure.subplots(2, sharex=True)
+    steps = np.arange(1, len(r) + 1)
     upper.semilogy(steps, r, ".-", label="primal, r")
     upper.semilogy(steps, s, ".-", label="dual, s")
     upper.set(

@@ -72,13 +72,16 @@ def plot_region(
 
 
 def _draw(section: Section) -> Figure:
-    x, y, margins = section.x, section.y, section.margins
+    x = section.x
+    y = section.y
+    margins = section.margins
     finite = margins[np.isfinite(margins)]
     figure = new_figure(5.2, 4.4)
     chart = figure.subplots()
     top = finite.max(initial=0.0) or 1e-3 * np.abs(finite).max(initial=0.0) or 1.0
     bottom = min(-top, np.median(finite[finite < 0])) if np.any(finite < 0) else -top
-    values, extent = np.maximum(margins, 2 * bottom), (x[0], x[-1], y[0], y[-1])
+    values = np.maximum(margins, 2 * bottom)
+    extent = (x[0], x[-1], y[0], y[-1])
     image = chart.imshow(
         values, "RdBu", TwoSlopeNorm(0, 1.6 * bottom, 1.4 * top), origin="lower", extent=extent, aspect="auto"
     )

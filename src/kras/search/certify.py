@@ -116,10 +116,12 @@ def _cover_equilibria(searcher: Searcher, result: Result) -> Result:
     kept = list(range(len(stable)))
     best = extended(kept) if stable else result
     if best is None:
-        best, kept = result, []
+        best = result
+        kept = []
         for k in range(len(stable)) if len(stable) > 1 else ():
             if wider := extended([*kept, k]):
-                best, kept = wider, [*kept, k]
+                best = wider
+                kept = [*kept, k]
     if best is not result and first.pieces:
         of_pieces = sum(len(piece.claims.of_points()) for piece in first.pieces)
         best = Pieces(list(first.pieces), list(first.evidence[-of_pieces:])).added_to(best)
@@ -129,7 +131,7 @@ def _cover_equilibria(searcher: Searcher, result: Result) -> Result:
 
 
 def _widen_for_conditions(searcher: Searcher, result: Result) -> Result:
-    """If the inequalities hold with room to spare, also covers conditions that lie further from their mean."""
+    """If the inequalities hold with room to spare, also covers conditions further from their mean."""
     if result.certificate is None or result.certificate.claims.conditions is None:
         return result
     study = searcher.study

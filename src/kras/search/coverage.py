@@ -49,7 +49,8 @@ class Coverage:
         rows = int(np.clip(rows * (200 / study.equations.states) ** 2, 2, rows))
         by_load = np.argsort(operating.loads, kind="stable")
         for row in dict.fromkeys([0, *by_load[np.linspace(len(by_load) - 1, 0, rows).astype(int)]]):
-            point, network = operating.points[[row]], operating.networks[row]
+            point = operating.points[[row]]
+            network = operating.networks[row]
             spectrum = spectrum_at(study, point, network)
             if not spectrum.stable:
                 mode = spectrum.other_values[0]

@@ -158,7 +158,8 @@ def _balanced_units(jacobian: np.ndarray, port: np.ndarray) -> np.ndarray:
     squares = np.ones(n + 2)
     for _ in range(8):
         for k in range(n):
-            driven, driving = links[k] @ squares, links[:, k] @ (1 / squares)
+            driven = links[k] @ squares
+            driving = links[:, k] @ (1 / squares)
             if driven > 0 and driving > 0:
                 squares[k] = np.clip(np.sqrt(driven / driving), 1e-12, 1e12)
     return np.sqrt(squares[:n])

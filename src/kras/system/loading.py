@@ -111,7 +111,8 @@ class Loading:
                     else:
                         values[row] = reached
                         found[row] = True
-                        anchor, origin = reached, factors[row]
+                        anchor = reached
+                        origin = factors[row]
         return self._finished(self._solver, values, factors, found)
 
     def in_conditions(self, conditions: Conditions, rows: slice = slice(None)) -> tuple[Points, np.ndarray]:

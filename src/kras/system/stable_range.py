@@ -73,5 +73,7 @@ def stable_end(loading: Loading, limit: float) -> End:
         if (found := obstacle_at(study, trial := loading.at_scale(middle))) is Obstacle.NONE:
             good = middle
         else:
-            bad, obstacle, point = middle, found, trial
+            bad = middle
+            obstacle = found
+            point = trial
     return End(round(good, 4), obstacle, explained(study, obstacle, point))

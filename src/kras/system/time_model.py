@@ -89,7 +89,7 @@ class TimeModel:
         self._refactorise()
 
     def _find_ports(self) -> None:
-        """Where each watched subsystem's u stands among the values, its y among the outputs, and its frame."""
+        """Where a watched subsystem's u stands among the values, its y among the outputs, and its frame."""
         equations = self.equations
         network = equations.network
         watched = [self.acting[subsystem.name] for subsystem in self._watch.subsystems]

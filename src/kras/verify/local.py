@@ -28,7 +28,8 @@ def margins_at(certificate: Certificate, points: Points) -> Margins:
 
 
 def margins_in_piece(piece: Piece, points: Points, loads: np.ndarray) -> Margins:
-    first, last = piece.ends[0], piece.ends[-1]
+    first = piece.ends[0]
+    last = piece.ends[-1]
     local = first.study.equations.local
     return _stacked(
         [
@@ -77,7 +78,9 @@ def inequality_at(
     _, jacobians, valid = region.subsystem.kind.linearise(parameters, points)
     jacobians = np.where(valid[:, None, None], jacobians, 0)
     change = change_in_P(region, parameters, points)
-    P, size_of_P, X = region.P + change, np.abs(region.P) + np.abs(change), region.X
+    P = region.P + change
+    size_of_P = np.abs(region.P) + np.abs(change)
+    X = region.X
     if blend:
         other, shares = blend
         P = mixed(region.P, other.P, shares)

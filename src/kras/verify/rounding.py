@@ -53,7 +53,8 @@ class Ball:
         return Ball(total, upward(self.radius + other.radius + 2 * UNIT * np.abs(total)))
 
     def __matmul__(self, other: "Ball") -> "Ball":
-        terms, size = self.centre.shape[-1], np.abs(other.centre)
+        terms = self.centre.shape[-1]
+        size = np.abs(other.centre)
         if not other.radius.any():
             radius = (self.radius + gamma(terms) * np.abs(self.centre)) @ size
         else:
@@ -74,7 +75,8 @@ def positive_definite(matrices: Ball) -> np.ndarray:
         exponents = np.frexp(np.diagonal(matrices.centre, 0, -2, -1))[1] // 2
         scale = np.ldexp(1.0, -np.clip(exponents, -200, 200))  # powers of two round nothing
         scales = scale[..., :, None] * scale[..., None, :]
-        centre, radius = matrices.centre * scales, np.maximum(matrices.radius, matrices.radius.mT) * scales
+        centre = matrices.centre * scales
+        radius = np.maximum(matrices.radius, matrices.radius.mT) * scales
         trace = np.abs(np.diagonal(centre, 0, -2, -1)).sum(axis=-1)
         shift = upward(radius.sum(axis=-1).max(axis=-1, initial=0) + 2 * gamma(size) * trace, size)
         return _factorises(centre - shift[..., None, None] * np.eye(size))

@@ -106,7 +106,8 @@ class Diagram:
 
     @contextlib.contextmanager
     def part(self, name: str) -> Iterator[None]:
-        outer, self._part = self._part, name
+        outer = self._part
+        self._part = name
         yield
         self._part = outer
 

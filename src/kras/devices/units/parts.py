@@ -129,7 +129,7 @@ class Machine(Part):
     def draw(
         self, blocks: Diagram, stator: Callable[..., Pair], field_voltage: Callable[[Signal], Signal]
     ) -> None:
-        """`stator(ed, eq, reactance)` gives id and iq, and after it `field_voltage` takes the field current."""
+        """`stator(ed, eq, reactance)` gives id and iq, and then `field_voltage` takes the field current."""
         raise NotImplementedError
 
 

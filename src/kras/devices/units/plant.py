@@ -37,7 +37,8 @@ class ConverterPlant(DrawnDevice):
             size = bus_voltage
             if self.step_up:  # the drop along the terminal voltage, and across it
                 r, x, _ = self.step_up
-                along, across = r * active + x * reactive, x * active - r * reactive
+                along = r * active + x * reactive
+                across = x * active - r * reactive
                 in_phase = sqrt(bus_voltage**2 - across**2)
                 size = along + in_phase
                 factor = size / bus_voltage**2

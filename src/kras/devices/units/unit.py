@@ -60,7 +60,8 @@ class GeneratingUnit(DrawnDevice):
             resistance = machine.ra
             if self.step_up:
                 resistance, reactance = resistance + self.step_up[0], reactance + self.step_up[1]
-            across_q, across_d = eq - bus[0], ed + bus[1]
+            across_q = eq - bus[0]
+            across_d = ed + bus[1]
             square = resistance**2 + reactance**2
             id = (resistance * across_d + reactance * across_q) / square
             iq = (resistance * across_q - reactance * across_d) / square

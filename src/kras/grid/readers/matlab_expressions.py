@@ -49,12 +49,14 @@ class Expressions:
         self._end: int | None = None
 
     def value(self, *, in_brackets: bool = False) -> np.ndarray:
-        outer, self._in_brackets = self._in_brackets, in_brackets
+        outer = self._in_brackets
+        self._in_brackets = in_brackets
         self._depth += 1
         if self._depth > limits.NESTING:
             self.tokens.fail(f"brackets are nested more than {limits.NESTING} deep")
         result = self._binary(0)
-        self._in_brackets, self._depth = outer, self._depth - 1
+        self._in_brackets = outer
+        self._depth = self._depth - 1
         return result
 
     def dotted_name(self) -> str:
@@ -76,7 +78,8 @@ class Expressions:
 
     def subscripts(self, array: np.ndarray) -> tuple[np.ndarray, ...]:
         """Reads "rows, columns)"."""
-        indices, outer = [], self._end
+        indices = []
+        outer = self._end
         for size, closer in zip(array.shape, ",)", strict=True):
             self._end = size
             chosen = np.arange(1, size + 1) if self.tokens.accept(":") else self.value().ravel("F")
@@ -99,7 +102,8 @@ class Expressions:
     def _binary(self, level: int) -> np.ndarray:
         if level == len(_LEVELS):
             return self._signed(self._power)
-        left, tokens = self._binary(level + 1), self.tokens
+        left = self._binary(level + 1)
+        tokens = self.tokens
         while tokens.next.text in _LEVELS[level] and not self._starts_cell():
             symbol = tokens.take().text
             right = self._binary(level + 1)
@@ -183,16 +187,20 @@ class Expressions:
         return inner
 
     def _table(self) -> np.ndarray:
-        tokens, start = self.tokens, self.tokens.next.start
+        tokens = self.tokens
+        start = self.tokens.next.start
         rows: list[list[float]] = []
-        position, stop, starts = start + 1, tokens.closing(start), []
+        position = start + 1
+        stop = tokens.closing(start)
+        starts = []
         while match := _ROW.search(tokens.text, position, stop):
             try:  # nearly every row is plain numbers
                 found = [list(map(float, match[0].replace(",", " ").replace(JOINED, " ").split()))]
                 position = match.end()
             except ValueError:
                 tokens.seek(match.start())
-                found, position = self._computed_rows(), tokens.next.start + 1
+                found = self._computed_rows()
+                position = tokens.next.start + 1
             for row in filter(None, found):
                 if rows and len(row) != len(rows[0]):
                     cause = (
@@ -210,7 +218,8 @@ class Expressions:
         return np.array(rows, float) if rows else np.empty((0, 0))
 
     def _computed_rows(self) -> list[list[float]]:
-        tokens, cells = self.tokens, []
+        tokens = self.tokens
+        cells = []
         while tokens.next.text not in (";", "\n", "]"):
             cells.append(self.value(in_brackets=True))
             if not (tokens.accept(",") or tokens.next.spaced or tokens.next.text in (";", "\n", "]")):

@@ -112,7 +112,9 @@ class Script:
 
     def _skip_block(self) -> str:
         """Passes over the branch that MATLAB would not take either."""
-        start, blocks, brackets = self.tokens.next.start, 0, 0
+        start = self.tokens.next.start
+        blocks = 0
+        brackets = 0
         while word := self.tokens.take().text:
             brackets += (word in ("(", "[", "{")) - (word in (")", "]", "}"))
             if not brackets and not blocks and word in ("end", "endif", "else", "elseif"):
@@ -155,7 +157,8 @@ class Script:
         table = self.expressions.array(name)
         where = self.expressions.subscripts(table)
         self.tokens.expect("=")
-        values, shape = self.expressions.value(), (where[0].size, where[1].size)
+        values = self.expressions.value()
+        shape = (where[0].size, where[1].size)
         if values.shape == (0, 0) and shape[1] == table.shape[1]:
             self.expressions.spend(table.size)
             self.variables[name], self.row_starts[name] = np.delete(table, where[0].ravel(), axis=0), []

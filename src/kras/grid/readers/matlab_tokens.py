@@ -29,23 +29,27 @@ class Token(NamedTuple):
 
 def without_comments(text: str) -> str:
     """Every line keeps its number."""
-    lines, depth = [], 0
+    lines = []
+    depth = 0
     for line in text.split("\n"):
-        mark, end = line.strip(), "\n"
+        mark = line.strip()
+        end = "\n"
         if depth or mark in ("%{", "#{"):
             depth += (mark in ("%{", "#{")) - (mark in ("%}", "#}"))
             line = ""
         elif "%" in line or "#" in line or "..." in line:
             found = next((match for match in _COMMENT.finditer(line) if match["comment"]), None)
             if found:
-                line, end = line[: found.start()], JOINED if found["comment"] == "..." else "\n"
+                line = line[: found.start()]
+                end = JOINED if found["comment"] == "..." else "\n"
         lines.append(line + end)
     return "".join(lines)
 
 
 class Tokens:
     def __init__(self, text: str, name: str) -> None:
-        self.text, self.name = without_comments(text), name
+        self.text = without_comments(text)
+        self.name = name
         self.seek(0)
 
     def seek(self, position: int) -> None:

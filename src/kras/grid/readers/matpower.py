@@ -63,7 +63,9 @@ def from_mat_file(path: PathLike) -> Network:
 
 
 def _check_unpacked_size(data: bytes, path: PathLike) -> None:
-    position, room, order = 128, limits.FILE_BYTES, "<" if data[126:128] == b"IM" else ">"
+    position = 128
+    room = limits.FILE_BYTES
+    order = "<" if data[126:128] == b"IM" else ">"
     while data.startswith(b"MATLAB") and position + 8 <= len(data):
         kind, size = struct.unpack_from(f"{order}II", data, position)
         position += 8 + size
@@ -129,7 +131,9 @@ def from_case(case: Mapping[str, Any], name: str, line_of: RowPlace = lambda tab
 
 class _Tables:
     def __init__(self, case: Mapping[str, Any], name: str, line_of: RowPlace) -> None:
-        self.case, self.name, self.line_of = case, name, line_of
+        self.case = case
+        self.name = name
+        self.line_of = line_of
 
     def read(self, key: str, width: int) -> np.ndarray:
         if key not in self.case:
@@ -150,7 +154,8 @@ class _Tables:
 
     def columns(self, key: str, index: str, names: str) -> dict[str, np.ndarray]:
         numbers = {column: COLUMNS[index][column] for column in names.split()}
-        table, found = self.read(key, max(numbers.values())), {}
+        table = self.read(key, max(numbers.values()))
+        found = {}
         for column, number in numbers.items():
             values = table[:, number - 1]
             if column == "MBASE":  # pandapower leaves it undefined
@@ -163,7 +168,8 @@ class _Tables:
                 values = np.where(is_whole(values), values, 0)
             good = is_whole(values) if column in _WHOLE else np.abs(values) < limits.MAGNITUDE
             if not good.all():
-                row, wanted = int(np.argmin(good)), "whole" if column in _WHOLE else "finite"
+                row = int(np.argmin(good))
+                wanted = "whole" if column in _WHOLE else "finite"
                 place = f"{self.name}{self.line_of(key, row)}: row {row + 1} of '{key}'"
                 value = "NaN" if np.isnan(values[row]) else f"{values[row]:g}"
                 raise InputError(f"{place}, column {number} ({column}): {value} is not a {wanted} number")

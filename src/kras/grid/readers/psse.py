@@ -191,7 +191,8 @@ class _Case:
             self._remark("on load bus", bus)
 
     def add_line(self, record: Record) -> None:
-        start, end = self.bus(record), self.bus(record, "JBUS")
+        start = self.bus(record)
+        end = self.bus(record, "JBUS")
         impedance = complex(record.number("RPU", 0.0), record.number("XPU"))
         if record.in_service:
             self._join(start, end, record, impedance).update(

@@ -44,7 +44,8 @@ class Coupling:
         # As a difference of two squares, it takes BLAS half the operations.
         values, vectors = np.linalg.eigh(X)
         roots = (vectors * np.sqrt(np.abs(values))[:, None]).mT @ self.maps
-        falling, rising = roots[values < 0], roots[values >= 0]
+        falling = roots[values < 0]
+        rising = roots[values >= 0]
         K = falling.T @ falling
         K -= rising.T @ rising
         return K

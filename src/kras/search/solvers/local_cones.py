@@ -156,6 +156,7 @@ def _hessian_block(pairs: list[tuple[_Term, _Term]]) -> np.ndarray:
 @functools.cache
 def _symmetric_entries(n: int, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Where a Kronecker product of n by m matrices holds the two parts of each entry, and their weight."""
-    (i, j), (k, l) = (index[:, None] for index in np.triu_indices(n)), np.triu_indices(m)
+    (i, j) = (index[:, None] for index in np.triu_indices(n))
+    (k, l) = np.triu_indices(m)
     straight, crossed = (np.ravel_multi_index((i, a, j, b), (n, m, n, m)) for a, b in ((k, l), (l, k)))
     return straight, crossed, np.where(i == j, 0.5, np.sqrt(0.5)) * np.where(k == l, 0.5, np.sqrt(0.5)) / 2

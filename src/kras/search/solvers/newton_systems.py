@@ -48,7 +48,8 @@ def newton_system(cones: Sequence[Coupling], mix: np.ndarray, own: np.ndarray) -
 
 class _Dense:
     def __init__(self, grams: Sequence[np.ndarray], mix: np.ndarray, own: np.ndarray) -> None:
-        count, ends = grams[0].shape[-1], mix.shape[1]
+        count = grams[0].shape[-1]
+        ends = mix.shape[1]
         if len(grams) == ends == 1:
             hessian = barrier_hessian(grams[0])
         else:
@@ -119,7 +120,8 @@ class _Iterative:
 
     def _product(self, rows: np.ndarray) -> np.ndarray:
         """Σ_j G_ij E_j G_ijᵀ, a few subsystems i at a time."""
-        port, count = self._port, len(rows)
+        port = self._port
+        count = len(rows)
         ends = to_matrices(rows.reshape(count, self._mix.shape[1], -1), port)
         product = np.zeros(ends.shape)
         step = max(1, _ENTRIES_IN_CACHE // (count * port**2))

@@ -59,13 +59,16 @@ class REPCA1(PlantControl):
 
     def _reactive(self, blocks: Diagram, signals: Signals) -> Signal:
         if blocks.holds(self.RefFlag == 0):
-            name, measured = "Qref", signals.reactive_power
+            name = "Qref"
+            measured = signals.reactive_power
         elif blocks.holds(self.VCFlag == 0):
-            name, measured = "Vref", signals.terminal_voltage + self.Kc * signals.reactive_power
+            name = "Vref"
+            measured = signals.terminal_voltage + self.Kc * signals.reactive_power
         else:
             (real, imaginary), voltage = signals.current, signals.voltage
             drop = self.Rc * real - self.Xc * imaginary, self.Rc * imaginary + self.Xc * real
-            name, measured = "Vref", magnitude(voltage[0] - drop[0], voltage[1] - drop[1])
+            name = "Vref"
+            measured = magnitude(voltage[0] - drop[0], voltage[1] - drop[1])
         error = blocks.setpoint(name, measured) - blocks.lag("plant_measured", measured, self.Tfltr)
         error = blocks.limit(blocks.dead_band(error, self.dbd1, self.dbd2), self.emin, self.emax)
         control = _controller(blocks, "plant_Q", error, self.Kp, self.Ki, (self.Qmin, self.Qmax))

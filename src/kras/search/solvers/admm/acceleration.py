@@ -15,7 +15,8 @@ def remembered(memory: np.ndarray, point: np.ndarray, residual: np.ndarray) -> n
 
 def leap(memory: np.ndarray) -> np.ndarray:
     """What to add to the last point: the mix of the remembered steps that best cancels its residual."""
-    (point, residual), changes = memory[-1], np.diff(memory, axis=0)
+    (point, residual) = memory[-1]
+    changes = np.diff(memory, axis=0)
     moves, gains = changes[:, 0], changes[:, 1]
     damping = (_REGULARISATION * np.sum(changes**2) + 1e-300) * np.eye(len(changes))
     step = -np.linalg.solve(gains @ gains.T + damping, gains @ residual) @ moves

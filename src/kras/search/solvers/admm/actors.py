@@ -14,7 +14,8 @@ from kras.search.solvers.admm.owner import Owners
 class RemoteOwners(contextlib.ExitStack):
     def __init__(self, ray: Any, problems: list[LocalProblem], t_max: float, solver: str) -> None:
         super().__init__()
-        self._ray, count = ray, min(len(problems), max(1, cluster.worker_count(ray, "CPU")))
+        self._ray = ray
+        count = min(len(problems), max(1, cluster.worker_count(ray, "CPU")))
         self._shares = np.array_split(np.arange(len(problems)), count)
         # An actor reserves no core, so that a busy cluster delays the search but cannot block it.
         actor = ray.remote(num_cpus=0, max_restarts=cluster.RETRIES, max_task_retries=cluster.RETRIES)(Owners)

@@ -30,7 +30,8 @@ class Coordinator:
 
     def weights(self, offers: list[Offer]) -> np.ndarray | None:
         """The p_i with which these offers make a certificate, if there are any."""
-        epsilon, X = self._options.epsilon, np.array([offer.X for offer in offers])
+        epsilon = self._options.epsilon
+        X = np.array([offer.X for offer in offers])
         if min(offer.t for offer in offers) <= epsilon:
             return None
         least = epsilon if self._exact else epsilon / 100
@@ -41,14 +42,17 @@ class Coordinator:
 
     def update(self, offers: list[Offer], *, accelerate: bool = False) -> tuple[float, float]:
         """The Z-, Y- and ρ-updates. It returns the residuals r and s. Acceleration needs a constant ρ."""
-        X, options = np.array([offer.X for offer in offers]), self._options
+        X = np.array([offer.X for offer in offers])
+        options = self._options
         target = X + self.Y / self.rho
         if accelerate:
             self.memory = remembered(self.memory, target, X - self.Z)
             target = target + leap(self.memory).reshape(target.shape)
-        before, self.Z = self.Z, self._project(target)
+        before = self.Z
+        self.Z = self._project(target)
         self.Y = self.rho * (target - self.Z)
-        r, s = float(np.linalg.norm(X - self.Z)), self.rho * float(np.linalg.norm(self.Z - before))
+        r = float(np.linalg.norm(X - self.Z))
+        s = self.rho * float(np.linalg.norm(self.Z - before))
         if not accelerate and max(r, s) > options.mu * min(r, s):
             self.rho *= options.tau if r > s else 1 / options.tau
         return r, s

@@ -20,9 +20,11 @@ class Owner:
         self._own = local.own
         states = local.states
         coefficients = local.coefficients()
-        self._unknowns, self._t = cp.Variable(coefficients.shape[1]), cp.Variable()
+        self._unknowns = cp.Variable(coefficients.shape[1])
+        self._t = cp.Variable()
         X = self._unknowns[self._own :]
-        self._target, self._price = cp.Parameter(X.size), cp.Parameter(nonneg=True)
+        self._target = cp.Parameter(X.size)
+        self._price = cp.Parameter(nonneg=True)
         cones = [
             combination(matrices, self._unknowns) >> self._t * np.eye(matrices.shape[-1])
             for matrices in coefficients

@@ -62,7 +62,9 @@ class Admm(contextlib.ExitStack):
         ]
         coordinator.memory = saved.get("memory", np.empty(0))
         if saved:
-            coordinator.Z, coordinator.Y, coordinator.rho = saved["Z"], saved["Y"], float(saved["rho"])
+            coordinator.Z = saved["Z"]
+            coordinator.Y = saved["Y"]
+            coordinator.rho = float(saved["rho"])
         with progress.task("ADMM iterations") as advance:
             while True:
                 slot.save(

@@ -19,7 +19,8 @@ class _Program:
 
     def __init__(self, coupling: Coupling, X: np.ndarray) -> None:
         self.coupling, self.X = coupling, X
-        self.identity, self.floors = np.eye(coupling.size), np.ones(len(X))
+        self.identity = np.eye(coupling.size)
+        self.floors = np.ones(len(X))
 
     def transform(self, changes: list[np.ndarray]) -> None:
         self.coupling = self.coupling.transformed(changes[0])
@@ -37,11 +38,13 @@ class _Program:
         return np.append(by_weight, -np.vdot(self.identity, duals[0]))
 
     def factorise(self) -> Callable[[np.ndarray], np.ndarray]:
-        G, hessian = self.coupling.gram(), np.zeros((len(self.X) + 1,) * 2)
+        G = self.coupling.gram()
+        hessian = np.zeros((len(self.X) + 1,) * 2)
         weighted = np.einsum("iab,bcij->acij", self.X, G, optimize=True)
         hessian[:-1, :-1] = np.einsum("acij,caji->ij", weighted, weighted) + np.diag(self.floors**2)
         hessian[-1] = hessian[:, -1] = self.adjoint([-self.identity, np.zeros(len(self.X))])
-        factor, mean = linalg.cho_factor(hessian), np.append(np.ones(len(self.X)), 0.0)
+        factor = linalg.cho_factor(hessian)
+        mean = np.append(np.ones(len(self.X)), 0.0)
         along = linalg.cho_solve(factor, mean)
 
         def solve(right: np.ndarray) -> np.ndarray:
@@ -52,7 +55,8 @@ class _Program:
 
 
 def passing_weights(coupling: Coupling, X: np.ndarray, epsilon: float) -> np.ndarray | None:
-    program, ones = _Program(coupling, X), np.ones(len(X))
+    program = _Program(coupling, X)
+    ones = np.ones(len(X))
     K = coupling.matrix(X)
     lowest = np.linalg.eigvalsh(K)[0]
     if lowest > epsilon:
