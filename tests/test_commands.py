@@ -303,3 +303,9 @@ def test_an_interrupted_search_goes_on_from_its_state(ieee9, tmp_path, monkeypat
     with pytest.warns(kras.Notice, match="going on"):
         result = kras.certify(ieee9, method=method, state=state)
     assert result.certified and len(saves) - 9 <= result.iterations - 8 and not state.exists()
+
+
+def test_a_mistyped_bus_does_not_become_a_column_of_labels(tmp_path):
+    (tmp_path / "rows.csv").write_text("day,hour,5a,7\nMon,1,0.9,1.1\n")
+    with pytest.raises(kras.InputError, match="line 1: '5a' is not a bus number"):
+        as_conditions(tmp_path / "rows.csv")

@@ -161,6 +161,11 @@ class Graph:
             test, *cases = args[1].args
             if all(case.op == "const" for case in cases):  # a truth value that was made a number
                 return test.select(*(self.apply(op, args[0], case) for case in cases))
+        for a, extreme in (args, args[::-1]) if op == "eq" else ():
+            # So JAX asks which side of a maximum holds. An enclosure could never decide an equality.
+            if extreme.op in ("min", "max") and a in extreme.args:
+                other = extreme.args[extreme.args[0] is a]
+                return self.apply("le", a, other) if extreme.op == "min" else self.apply("le", other, a)
         if op in ("sin", "cos") and args[0].op == "neg":  # one polynomial then serves both signs
             return -self.apply(op, -args[0]) if op == "sin" else self.apply(op, -args[0])
         if op in ("and", "or"):

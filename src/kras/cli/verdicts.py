@@ -67,9 +67,8 @@ def range_lines(ranges: "LoadRange") -> list[str]:
     covered = "none"
     if ranges.system:
         covered = "{:g} to {:g}".format(*ranges.system)
-        covered += ", which is {:,.0f} to {:,.0f} MW".format(*map(ranges.mw, ranges.system)) * bool(
-            ranges.scaled_mw
-        )
+        megawatts = dict.fromkeys(f"{ranges.mw(end):,.0f}" for end in ranges.system)
+        covered += f", which is {' to '.join(megawatts)} MW" if ranges.scaled_mw else ""
     lines = [f"Load range: {covered}" + (f" ({ranges.note})" if ranges.note else "")]
     if ranges.pieces and ranges.single:
         lines.append("Without its pieces: {:g} to {:g}".format(*ranges.single))

@@ -19,8 +19,9 @@ from kras.system.dispatch import generating
 from kras.system.study import Study
 
 _COLUMN = re.compile(
-    r"(?:(g|gen|generator|generation)|bus|load)?[ _]?(\d{1,15}(?:[.,]\d{0,20})?(?:e\+?0?\d)?)", re.IGNORECASE
+    r"(?:(g|gen|generator|generation)|bus|load)?[\s_]?(\d{1,15}(?:[.,]\d{0,20})?(?:e\+?0?\d)?)", re.IGNORECASE
 )
+_FRACTION = re.compile(r"-?\d*[.,]\d+%?")
 _DELIMITERS = ";\t,|"
 _TITLE_ROWS = 50
 _LARGEST_LIKELY_FACTOR = 10.0
@@ -160,6 +161,12 @@ def _from_file(path: PathLike) -> _Sheet:
                 ]
             )
             labels.append(" ".join(filter(None, cells[:first])))
+            for name, cell in zip(header[1:first], cells[1:first], strict=True):
+                if _FRACTION.fullmatch(cell):
+                    raise InputError(
+                        f"{path}, line {header_line}: {quoted(name)} is not a bus number, "
+                        "but its column holds factors"
+                    )
             if len(values) > limits.CONDITIONS:
                 raise InputError(f"{path}: it has more than the limit of {limits.CONDITIONS} rows")
     if labels and labels[-1].lower() in ("total", "sum", "average", "mean"):

@@ -50,7 +50,8 @@ def read_dyr(path: PathLike, network: Network, *, skip_unknown: bool, local_sign
     remarks: dict[str, list[str]] = defaultdict(list)
     for record in _records(read_text(path, names_matter=False), str(path)):
         name = record.subject
-        where = f"{name} at bus {quoted(record.text('BUS'))[1:-1]}"
+        bus = record.text("BUS")
+        where = f"{name} at bus {bus}" if bus.isdecimal() else name
         if name in _IDLE_KIND:
             remarks[f"Left out, as {_IDLE_KIND[name]} cannot matter for small signals"].append(where)
         elif name not in models:

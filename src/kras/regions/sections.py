@@ -18,6 +18,7 @@ from kras.tabular import Tabular
 _FINE, _AT_REST = (420, 720, 200), (81, 32, 30)
 # Many regions have no end in some direction. A window reaches this many times an axis's scale.
 _FARTHEST, _FARTHEST_VOLTAGE, _FARTHEST_PARAMETER = 3.0, 0.5, 20.0
+_FURTHER = 30.0  # times as far, where that shows no edge at all
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,8 @@ def window(
             1, 8 * reach(np.vstack([np.diag(scale), -np.diag(scale)])).reshape(2, 2).max(axis=0)
         )
     found = reach(circle * scale)
+    if found.min() == 1 and (further := reach(circle * scale * _FURTHER)).min() < 1:
+        found = np.minimum(further, 1.5 * further.min()) * _FURTHER
     outline = plane.centre + np.minimum(found, 15 * np.median(found))[:, None] * circle * scale
     points = np.vstack([outline, *shown])
     padding = 0.12 * np.ptp(points, axis=0) + 1e-9

@@ -147,6 +147,7 @@ def plot_iterations(result: "Result") -> Figure:
     )
     upper.legend()
     lower.plot(steps, t, ".-", color="black")
+    lower.axhline(0, color="grey", linewidth=0.8)  # it also keeps the scale from zooming in on rounding
     lower.set(xlabel="iteration", ylabel="smallest $t_i$")
     lower.ticklabel_format(axis="y", useOffset=False)
     lower.locator_params(axis="x", integer=True)

@@ -1,6 +1,6 @@
 """For the report: how near each device is to its edge, and its charts as numbers."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,29 +15,36 @@ from kras.search.budget import Budget
 from kras.system.equations import Points
 from kras.system.loading import Loading
 
-_SMALL_CHANGE = 0.02  # of load scale, where the certificate covers no range
+_SMALL_CHANGES = 0.1 * 0.6 ** np.arange(16)  # of load scale
 _SIDE, _RAYS, _LENGTHS = 41, 12, 16
 _SECONDS = 25.0
 
 
-def _operating_points(certificate: Certificate, ranges: LoadRange) -> tuple[Points, np.ndarray]:
+class Nearness(NamedTuple):
+    """Each subsystem's least reserve, over operating points at these load scales."""
+
+    reserves: dict[str, float]
+    scales: np.ndarray
+    points: Points
+
+
+def nearness(certificate: Certificate, ranges: LoadRange) -> Nearness:
+    """Over the single certificate's load range, or else as far as the load goes before some device leaves."""
+    loading = Loading(certificate.study, certificate.claims.rule)
     low, high = ranges.single or (1.0, 1.0)
-    scales = np.linspace(low, high, 13) if low < high else 1 + _SMALL_CHANGE * np.array([-1.0, 0.0, 1.0])
-    points, found = Loading(certificate.study, certificate.claims.rule).at_scales(scales)
-    return points[found], scales[found]
+    choices = [np.linspace(low, high, 13)] if low < high else 1 + np.outer(_SMALL_CHANGES, [-1, 0, 1])
+    for scales in choices:
+        points, found = loading.at_scales(scales)
+        least = reserves_at(certificate, points[found], scales[found]).min(axis=0, initial=1.0)
+        if least.min() > 0:
+            break
+    reserves = dict(zip(certificate.matrices, np.clip(least, 0, 1).tolist(), strict=True))
+    return Nearness(reserves, scales[found], points[found])
 
 
-def nearness(certificate: Certificate, ranges: LoadRange) -> dict[str, float]:
-    """Each subsystem's least reserve over the single certificate's load range."""
-    least = reserves_at(certificate, *_operating_points(certificate, ranges)).min(axis=0, initial=1.0)
-    return dict(zip(certificate.matrices, np.clip(least, 0, 1).tolist(), strict=True))
-
-
-def device_charts(
-    certificate: Certificate, ranges: LoadRange, reserves: dict[str, float]
-) -> dict[str, list[dict[str, Any]]]:
+def device_charts(certificate: Certificate, near: Nearness) -> dict[str, list[dict[str, Any]]]:
     """The tightest devices first, for as long as the time lasts."""
-    points, scales = _operating_points(certificate, ranges)
+    reserves, scales, points = near
     regions = sorted(
         (region for region in certificate.regions if region.subsystem.kind.states),
         key=lambda region: reserves[region.name],
@@ -82,5 +89,5 @@ def _chart(
         "percent": np.round(100 * values).astype(int).tolist(),
         "centre": (unit * plane.centre).tolist(),
         "path": (unit * path).T.tolist(),
-        "scales": scales.round(3).tolist(),
+        "scales": scales.round(4).tolist(),
     }

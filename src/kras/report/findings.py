@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from kras.certificate.model import CHECKED, PROVED, SAMPLED, Evidence
 from kras.errors import quoted, some
 from kras.regions.ranges import LoadRange
 from kras.regions.sweeps import Sweep
+from kras.report.device_views import Nearness
 from kras.search.outages import Outages
 from kras.search.rounds import Result
 from kras.system.loading import Loading, load_in_mw
@@ -25,11 +26,15 @@ class Findings:
     rule: LoadRule
     result: Result
     ranges: LoadRange | None = None
-    reserves: dict[str, float] = field(default_factory=dict)
+    nearness: Nearness | None = None
     sweeps: Sequence[Sweep] = ()
     radius: float | None = None  # of the sweeps' box, unless it is each region's own
     outages: Outages | None = None
     asked: tuple[float, float] | None = None
+
+    @property
+    def reserves(self) -> dict[str, float]:
+        return self.nearness.reserves if self.nearness else {}
 
     @functools.cached_property
     def spectrum(self) -> Spectrum:

@@ -95,8 +95,8 @@ def run(
         write_text(report, render_page(Findings(study, rule, result, asked=options.get("loads"))))
         return Run(result, files=(report,), report=report, study=study)
     ranges = load_range(certificate)
-    reserves = nearness(certificate, ranges)
-    tightest = sorted(certificate.regions, key=lambda region: reserves[region.name])
+    near = nearness(certificate, ranges)
+    tightest = sorted(certificate.regions, key=lambda region: near.reserves[region.name])
     radius = options.get("box") or None
     sweeps = _sweeps([region for region in tightest if not region.subsystem.device.linear], radius, backend)
     if proof := _best_proof(certificate):
@@ -117,7 +117,7 @@ def run(
                 branches.certificate.save(drafts / "outages-certificate.json")
         save_figure(plot_load_range(ranges), drafts / "load-range.png", dpi=150)
         _plot_sections(tightest, drafts, backend)
-        findings = Findings(study, rule, result, ranges, reserves, sweeps, radius, branches)
+        findings = Findings(study, rule, result, ranges, near, sweeps, radius, branches)
         write_text(drafts / "report.html", render_page(findings))
         files = [folder / draft.name for draft in sorted(drafts.iterdir())]
         for file in files:

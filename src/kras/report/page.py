@@ -51,7 +51,7 @@ def _chart_data(findings: Findings, models: dict[str, str]) -> dict[str, Any]:
     network = findings.study.network
     certificate = findings.result.certificate
     ranges = findings.ranges
-    charts = device_charts(certificate, ranges, findings.reserves) if certificate and ranges else {}
+    charts = device_charts(certificate, findings.nearness) if certificate and findings.nearness else {}
     devices = [
         {
             "name": subsystem.name,

@@ -22,7 +22,7 @@ _MOST_WITH_LOADS, _MOST_FOR_ALL_TRIES, _MOST_FOR_PIECES = 5_000, 1_000, 5_000
 _TRIES = 6
 _BOXES = 0.01, 0.002
 _SHORT_OF_THE_END = 0.01  # of the stable range on that side: no slack is left at the end itself
-_FIRST_WIDTH_WITH_FILTERS = 0.2
+_FIRST_WIDTHS = 1.0, 0.1, 0.02  # of a piece, by the number of filters that the power flow needed
 
 
 def widest_load_range(searcher: Searcher, nominal: Result, rule: LoadRule) -> Result:
@@ -59,7 +59,7 @@ def widest_load_range(searcher: Searcher, nominal: Result, rule: LoadRule) -> Re
             rule,
             poles,
             budget,
-            _FIRST_WIDTH_WITH_FILTERS if poles else 1.0,
+            _FIRST_WIDTHS[min(len(poles), 2)],
         )
     if budget.left <= 0:
         notify(f"the search for pieces stopped after {seconds:g} s; with more --seconds it may reach further")
