@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import kras
-from kras.search.solvers import coupling, newton_systems, primal_dual
+from kras.search.solvers import coupling, interior_point, newton_systems, primal_dual
 from kras.system import spectrum
 from support import ANDES_CASES, DATA
 from test_certificates import assert_valid_by_the_oracle
@@ -28,6 +28,15 @@ def test_conjugate_gradients_find_a_valid_certificate(name, options, monkeypatch
     result = kras.certify(name, **({"method": "newton"} | options))
     assert result.certified, result.reason
     assert_valid_by_the_oracle(result.certificate, tmp_path)
+
+
+@pytest.mark.parametrize("gap", [0.0, 0.05, 0.9])
+def test_steps_in_single_precision_end_in_a_valid_certificate(gap, monkeypatch, tmp_path):
+    monkeypatch.setattr(newton_systems, "LARGEST_DENSE", 0)
+    monkeypatch.setattr(coupling, "_SMALLEST_FOR_SQUARES", 0)
+    monkeypatch.setattr(interior_point, "_MOST_FOR_FULL_SLACK", 0)
+    monkeypatch.setattr(interior_point, "_LEAST_GAP_IN_SINGLE_PRECISION", gap)
+    assert_valid_by_the_oracle(kras.certify("ieee118", method="newton", filters="none").certificate, tmp_path)
 
 
 def test_the_sparse_search_finds_the_modes_that_matter(monkeypatch, tmp_path):

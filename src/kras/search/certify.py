@@ -45,7 +45,7 @@ def find_certificate(
 ) -> Result:
     try:
         if widen and not (claims.of_points() or claims.box is not None or equilibria):
-            nominal = searcher.cover(coverage_of(searcher.study, Claims()))
+            nominal = searcher.cover(coverage_of(searcher.study, Claims(rule=claims.rule)))
             return widest_load_range(searcher, nominal, claims.rule) if nominal.certified else nominal
         coverage = coverage_of(searcher.study, claims)
         in_pieces = searcher.options.may_use_pieces and (claims.loads or claims.conditions)

@@ -71,8 +71,7 @@ def _widest_single(
 ) -> Result:
     """It bisects on a share of the stable range, and spends any room that is left on a small box."""
     assert best.certificate is not None
-    certificate = dataclasses.replace(best.certificate, claims=Claims(rule=rule))
-    best = dataclasses.replace(best, certificate=certificate)
+    certificate = best.certificate
     listed = len(set(certificate.matrices) | {load.name for load in searcher.study.loads})
     form = CertificateForm(certificate.filters, searcher.options.slopes is Slopes.ALWAYS)
     if form.slopes and form.poles:  # slopes gain most with a second filter

@@ -21,15 +21,17 @@ class Coupling:
         self._rows = maps.reshape(-1, self.size)
 
     @classmethod
-    def of(cls, ports: Ports, filters: int, *, orthonormal: bool = True) -> "Coupling":
+    def of(
+        cls, ports: Ports, filters: int, *, orthonormal: bool = True, precision: type = np.float64
+    ) -> "Coupling":
         maps = ports.maps.toarray()
         if orthonormal:
             maps = np.linalg.qr(maps / np.linalg.norm(maps, axis=0))[0]
-        return cls(np.kron(np.eye(filters + 1)[None], maps.reshape(*ports.units.shape, -1)))
+        return cls(np.kron(np.eye(filters + 1)[None], maps.reshape(*ports.units.shape, -1)).astype(precision))
 
     def transformed(self, change: np.ndarray) -> "Coupling":
         """The coordinates in which K is changeᵀ K change."""
-        return Coupling((self._rows @ change).reshape(self.maps.shape))
+        return Coupling((self._rows @ change.astype(self.maps.dtype, copy=False)).reshape(self.maps.shape))
 
     def whitened(self, X: np.ndarray) -> "Coupling":
         """The coordinates in which K(X) is I. It raises LinAlgError outside the cone."""
@@ -43,7 +45,7 @@ class Coupling:
             return K + K.T
         # As a difference of two squares, it takes BLAS half the operations.
         values, vectors = np.linalg.eigh(X)
-        roots = (vectors * np.sqrt(np.abs(values))[:, None]).mT @ self.maps
+        roots = (vectors * np.sqrt(np.abs(values))[:, None]).mT.astype(self.maps.dtype) @ self.maps
         falling = roots[values < 0]
         rising = roots[values >= 0]
         K = falling.T @ falling
@@ -52,12 +54,16 @@ class Coupling:
 
     def adjoint(self, dual: np.ndarray | None = None) -> np.ndarray:
         """-T_i dual T_iᵀ for each subsystem. With no `dual`, it is I."""
-        weighted = self.maps if dual is None else (self._rows @ dual).reshape(self.maps.shape)
+        weighted = (
+            self.maps
+            if dual is None
+            else (self._rows @ dual.astype(self.maps.dtype, copy=False)).reshape(self.maps.shape)
+        )
         return -(weighted @ self.maps.mT)
 
     def gram(self, members: np.ndarray | slice = slice(None)) -> np.ndarray:
         """G among these subsystems, with the axes (entry of i, entry of j, i, j)."""
-        rows = self.maps[members].transpose(1, 0, 2).reshape(-1, self.size)
+        rows = self.maps[members].transpose(1, 0, 2).reshape(-1, self.size).astype(float, copy=False)
         count = len(rows) // self.port
         return np.ascontiguousarray(
             (rows @ rows.T).reshape(self.port, count, self.port, count).transpose(0, 2, 1, 3)

@@ -18,13 +18,14 @@ from kras.search.problem import LEAST_SLACK, LocalProblem, Outcome, Problem, Sol
 from kras.search.solvers import primal_dual
 from kras.search.solvers.coupling import Coupling
 from kras.search.solvers.local_cones import LocalCones
-from kras.search.solvers.newton_systems import bytes_for_system, newton_system
+from kras.search.solvers.newton_systems import bytes_for_system, is_dense, newton_system
 
 _MOST_STEPS = 80
 _LARGEST_BATCHED_INVERSE = 30
 _MOST_FOR_FULL_SLACK = 1_000  # unknowns; a larger problem for one point stops at the first slack it finds
 _CLOSE, _ANY = 0.3, 1e3  # the duality gap at which to stop, in slacks
 _FIRST_GAP = 1.0
+_LEAST_GAP_IN_SINGLE_PRECISION = 0.05
 
 
 class InteriorPoint:
@@ -41,30 +42,36 @@ class InteriorPoint:
         )
 
     def solve(self, problem: Problem, slot: Slot, budget: Budget) -> Solution:
-        program = _Program(problem)
         saved = slot.load()
-        start = saved.get("unknowns", program.start())
+        start = saved.get("unknowns")
+        gap = float(saved.get("gap", _FIRST_GAP))
         steps = int(saved.get("steps", 0))
         hurried = problem.quick and len(problem.locals) * problem.port.unknowns > _MOST_FOR_FULL_SLACK
+        # While the gap is wide, the large cone needs few digits. Single precision halves its time and memory.
+        rough = (
+            hurried and not problem.port.filters and not is_dense(len(problem.locals), problem.port.size, 1)
+        )
         last = None
         trouble = f"it had not converged after {_MOST_STEPS} steps"
         infeasible = False
+        finished = False
         with progress.task("Newton steps") as advance:
             try:
-                for last in primal_dual.iterates(
-                    program, start, program.slacks(start), float(saved.get("gap", _FIRST_GAP))
-                ):
-                    infeasible = last.value + last.gap < LEAST_SLACK and last.infeasibility < 1e-6
-                    if (
-                        infeasible
-                        or last.gap < (_ANY if hurried else _CLOSE) * last.value
-                        or steps == _MOST_STEPS
-                    ):
-                        break
-                    slot.save(unknowns=last.unknowns, gap=last.gap, steps=steps)
-                    budget.check()
-                    steps += 1
-                    advance(1)
+                while not finished:
+                    rough = rough and gap > _LEAST_GAP_IN_SINGLE_PRECISION
+                    program = _Program(problem, np.float32 if rough else np.float64)
+                    start = program.start() if start is None else start
+                    for last in primal_dual.iterates(program, start, program.slacks(start), gap):
+                        infeasible = last.value + last.gap < LEAST_SLACK and last.infeasibility < 1e-6
+                        close = last.gap < (_ANY if hurried else _CLOSE) * last.value
+                        finished = infeasible or close or steps == _MOST_STEPS
+                        start, gap = last.unknowns, last.gap
+                        if finished or (rough and gap <= _LEAST_GAP_IN_SINGLE_PRECISION):
+                            break
+                        slot.save(unknowns=start, gap=gap, steps=steps)
+                        budget.check()
+                        steps += 1
+                        advance(1)
             except np.linalg.LinAlgError:
                 infeasible = last is not None and last.value + last.gap < 100 * LEAST_SLACK
                 trouble = "it ran out of precision"
@@ -87,9 +94,11 @@ class _Group:
 
 
 class _Program:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, precision: type) -> None:
         self.problem = problem
-        self.couplings = [Coupling.of(ports, problem.port.filters) for ports in problem.networks]
+        self.couplings = [
+            Coupling.of(ports, problem.port.filters, precision=precision) for ports in problem.networks
+        ]
         self.shape = len(problem.locals), problem.mix.shape[1] * problem.port.unknowns
         by_size = defaultdict(list)
         for k, local in enumerate(problem.locals):

@@ -88,13 +88,11 @@ class _Iterative:
         self._port = port = cones[0].port
         count = cones[0].count
         self._own = np.broadcast_to(own, (count, *own.shape[-2:]))
-        # Single precision halves the time and the memory. With filters the slack is too thin for it.
         self._grams: list[np.ndarray] = []  # with the axes (i, entry of i, entry of j, j)
-        precision = np.float32 if port <= _LARGEST_PLAIN_PORT else np.float64
         for cone in cones:
-            rows: np.ndarray = cone.maps.astype(precision)
-            by_entry = rows.transpose(1, 0, 2).reshape(-1, cone.size)
-            self._grams.append((rows.reshape(-1, cone.size) @ by_entry.T).reshape(count, port, port, count))
+            by_entry = cone.maps.transpose(1, 0, 2).reshape(-1, cone.size)
+            G = (by_entry @ by_entry.T).reshape(port, count, port, count)
+            self._grams.append(np.ascontiguousarray(G.transpose(1, 0, 2, 3)))
         most = (_CLUSTER if port <= _LARGEST_PLAIN_PORT else _CLUSTER_WITH_FILTERS) // own.shape[-1]
         self._clusters = [
             (members, _Dense([cone.gram(members) for cone in cones], mix, self._own[members]))

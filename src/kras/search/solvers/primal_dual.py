@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy import linalg
 from scipy.sparse.linalg import ArpackNoConvergence, eigsh
 
 _BOUNDARY = 0.95  # how much of the way to a cone's edge a step may go
@@ -97,7 +98,7 @@ def _start_centred(program: Program, slacks: Stacks, gap: float) -> Stacks:
     """With each dual a multiple of its slack's inverse, a Cholesky factor gives the scaling."""
     level = np.sqrt(gap / sum(slack.size // slack.shape[-1] for slack in slacks))
     program.transform([np.sqrt(level) * np.linalg.inv(np.linalg.cholesky(slack)).mT for slack in slacks])
-    return [np.full(slack.shape[:-1], level) for slack in slacks]
+    return [np.full(slack.shape[:-1], level, slack.dtype) for slack in slacks]
 
 
 def _corrector_targets(diagonals: Stacks, predictor: Stacks) -> Stacks:
@@ -126,8 +127,13 @@ def _corrector_targets(diagonals: Stacks, predictor: Stacks) -> Stacks:
 
 def _scaling(slack: np.ndarray, dual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R and λ with Rᵀ slack R = R⁻¹ dual R⁻ᵀ = diag(λ)."""
-    factor = np.linalg.cholesky(dual)
-    squares, vectors = np.linalg.eigh(factor.mT @ slack @ factor)
+    if slack.dtype == np.float32:  # NumPy would work in double precision
+        factor = linalg.cholesky(dual, lower=True, check_finite=False)
+        product = linalg.lapack.ssygst(slack, factor, itype=3, lower=1)[0]
+        squares, vectors = linalg.eigh(product, driver="evd", overwrite_a=True, check_finite=False)
+    else:
+        factor = np.linalg.cholesky(dual)
+        squares, vectors = np.linalg.eigh(factor.mT @ slack @ factor)
     if not squares.min() > 0:
         raise np.linalg.LinAlgError("a slack left its cone")
     return factor @ (vectors / squares[..., None, :] ** 0.25), np.sqrt(squares)
@@ -147,7 +153,7 @@ def _relative(step: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _extreme_eigenvalues(matrices: np.ndarray, *, lowest_only: bool = False) -> tuple[float, float]:
     """Of a large matrix they are found by Lanczos's method, to well within what `_BOUNDARY` leaves."""
     if matrices.ndim == 2 and len(matrices) >= _SMALLEST_FOR_LANCZOS:
-        start = np.random.default_rng(0).normal(size=len(matrices))
+        start = np.random.default_rng(0).normal(size=len(matrices)).astype(matrices.dtype)
         try:
             ends = [
                 eigsh(
