@@ -17,6 +17,13 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files go first, so that both processes end together."""
+    items.sort(
+        key=lambda item: item.path.stem not in ("test_notebooks", "test_commands", "test_certificates")
+    )
+
+
 @pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     """Runs `kras ...` in this process, in an empty folder."""

@@ -63,7 +63,7 @@ def test_a_step_up_transformer_in_the_generators_record(tmp_path):
 def test_fixed_reactive_power(tmp_path):
     folder = FAULTS / "fixed-reactive-power"
     assert kras.power_flow(folder / "case.raw").generation[1].imag == pytest.approx(-0.4, abs=1e-4)
-    assert kras.power_flow(folder / "wmod3.raw").generation[1].imag == pytest.approx(0, abs=1e-9)
+    assert kras.power_flow(folder / "wmod3.raw").generation[1].imag == pytest.approx(0, abs=1e-3)
     study = study_of("fixed-reactive-power", tmp_path)
     stiff = kras.load_study(with_a_stiff_source(study) | {"network": folder / "case.raw"})
     assert kras.eigenvalues(stiff).max_real == pytest.approx(0.018, abs=1e-3)

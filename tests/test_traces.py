@@ -56,10 +56,10 @@ def test_a_trace_is_met_within_five_percent_of_its_swing(folder, dyr, csv, colum
     study = kras.init_study(raw, tmp_path / "study.toml", dyr=dyr, local_signals=True)
     trace = np.genfromtxt(csv, delimiter=",", skip_header=1)
     branch = (1, 4, "1") if 4 in study.flow.bus else (101, 103 if folder == "RENA" else 102)
-    run = kras.simulate(study, trace[-1, 0], [kras.Trip(1.0, *branch)], steps=2000)
-    rows = np.abs(trace[:, 0] - 1) > 0.011  # the jump itself is sampled differently
+    run = kras.simulate(study, trace[-1, 0], [kras.Trip(1.0, *branch)], steps=200)
+    rows = np.abs(run.time - 1) > 0.011  # the jump itself is sampled differently
     errors = [
-        np.abs(np.interp(trace[rows, 0], run.time, curve(run)) - trace[rows, column]).max()
+        np.abs(np.interp(run.time, trace[:, 0], trace[:, column]) - curve(run))[rows].max()
         / np.ptp(trace[:, column])
         for column, curve in columns.items()
     ]

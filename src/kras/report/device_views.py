@@ -16,7 +16,7 @@ from kras.system.equations import Points
 from kras.system.loading import Loading
 
 _SMALL_CHANGES = 0.1 * 0.6 ** np.arange(16)  # of load scale
-_SIDE, _RAYS, _LENGTHS = 41, 12, 16
+_SIDE, _RAYS, _LENGTHS = 31, 12, 16
 _SECONDS = 25.0
 
 

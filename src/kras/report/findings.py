@@ -95,7 +95,7 @@ class Findings:
         text = f"Loads of {scaled:,.0f} MW{where} are scaled by one factor"
         text += f", and {fixed:,.0f} MW stay fixed, at devices or other buses. " if abs(fixed) > 0.5 else ". "
         if self.rule.dispatch:
-            return text + "Generation follows in proportion, and the power flow is solved again."
+            return text + "Generation follows in proportion, and keeps its voltages with no reactive limits."
         if self.study.balance:
             return text + f"{quoted(self.study.balance.name)} holds its voltage, and other set-points stay."
         return text + "Every set-point stays."

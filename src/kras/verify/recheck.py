@@ -6,7 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kras import progress
-from kras.certificate.claims import Claim, LoadScales, OperatingPoints, OwnEquilibrium, box_claim
+from kras.certificate.claims import (
+    Claim,
+    ConditionRows,
+    LoadScales,
+    OperatingPoints,
+    OwnEquilibrium,
+    box_claim,
+)
 from kras.certificate.model import (
     CHECKED,
     PROVED,
@@ -220,6 +227,8 @@ def _require(subject: Certificate | Piece, claim: Claim) -> Evidence:
         raise _Fails(str(error)) from None
     details = [f"{count} scales"] * (isinstance(claim, LoadScales) and count > 1)
     details += ["by a piece, with the coupling inequality proved at each point"] * isinstance(subject, Piece)
+    if isinstance(claim, LoadScales | ConditionRows) and claim.rule.dispatch:
+        details += ["generators keep their voltages, with no reactive limits"]
     details += [f"the smallest margin is {least[0]:.3g}, of {least[1]}"]
     if max(map(abs, speeds), default=0) > 1e-6:
         low, high = (extreme(speeds) / (2 * np.pi) for extreme in (min, max))
