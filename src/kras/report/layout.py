@@ -22,7 +22,7 @@ def bus_positions(network: Network) -> np.ndarray:
     """Pivot MDS (Brandes and Pich, 2007), and then stress majorisation (Gansner, Koren and North, 2005)."""
     count = len(network.row)
     ends = branch_ends(network)
-    graph = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), (count, count))
+    graph = sparse.csr_array((np.ones(len(ends)), tuple(ends.T.astype(np.int32))), (count, count))
     generator = np.random.default_rng(0)
 
     def hops(sources: np.ndarray) -> np.ndarray:
