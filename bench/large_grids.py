@@ -9,13 +9,16 @@ import tempfile
 import tomllib
 from pathlib import Path
 
-import numpy as np
-
 import kras
-from common import CASES, ROOT, best_seconds, measured, target
+from common import CASES, ROOT, measured, target
 
 NETWORKS = ("case118", "case300", "case1354pegase", "case_ACTIVSg2000", "case2869pegase", "case9241pegase")
+PRODUCT = (
+    "import numpy, timeit; a, b = numpy.ones((2, 4000, 4000)); print(min(timeit.repeat(lambda: "
+    "a @ b, number=1)))"
+)
 WITH_DENSE_SOLVER = (
+    "import os; os.environ['OPENBLAS_THREAD_TIMEOUT'] = '16'; "
     "from kras.search.solvers import newton_systems; newton_systems.LARGEST_DENSE = 10**9; "
     "from kras.cli.main import main; main()"
 )
@@ -47,8 +50,7 @@ def against_plain_cvxpy():
 
 
 def main():
-    left, right = np.ones((2, 4000, 4000))
-    product = best_seconds(lambda: left @ right)
+    product = float(measured("-c", PRODUCT)[2])  # a child would inherit this process's peak memory
     print(f"A product of two 4,000-row matrices takes {product:.2f} s.")
     print("network             buses  devices  steps  seconds     MB  products  verdict")
     with tempfile.TemporaryDirectory() as folder:
