@@ -19,10 +19,8 @@ from test_certificates import assert_valid_by_the_oracle
     ],
 )
 def test_conjugate_gradients_find_a_valid_certificate(name, options, monkeypatch, tmp_path):
-    for size in ("LARGEST_DENSE", "LARGEST_DENSE_WITH_FILTERS"):
+    for size in ("LARGEST_DENSE", "_LARGEST_DENSE_AFTER_A_STALL"):
         monkeypatch.setattr(newton_systems, size, 0)
-    monkeypatch.setattr(newton_systems, "_CLUSTER", 100)
-    monkeypatch.setattr(newton_systems, "_CLUSTER_WITH_FILTERS", 200)
     monkeypatch.setattr(coupling, "_SMALLEST_FOR_SQUARES", 0)
     monkeypatch.setattr(primal_dual, "_SMALLEST_FOR_LANCZOS", 100)
     result = kras.certify(name, **({"method": "newton"} | options))

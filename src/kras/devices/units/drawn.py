@@ -25,6 +25,8 @@ _REST_TOLERANCE = 1e-15  # of the size of an equation's terms
 class DrawnDevice(Device):
     """It has a structure only once `at_rest` has placed it."""
 
+    __getattribute__ = object.__getattribute__  # as for a Part
+
     runs_on_numpy = True
     part_kinds: ClassVar[dict[str, type[Part]]]
 

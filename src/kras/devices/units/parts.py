@@ -82,6 +82,9 @@ class Signals:
 
 
 class Part(Parameters):
+    # Equinox would wrap each method call in a new module, which takes most of a diagram's time.
+    __getattribute__ = object.__getattribute__
+
     folder: ClassVar[str]
     source: ClassVar[str] = PSSE_LIBRARY  # where its block diagram is published
     compared_with: ClassVar[str] = ""  # the outside results that the tests hold it to

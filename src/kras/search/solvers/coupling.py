@@ -69,19 +69,11 @@ class Coupling:
             (rows @ rows.T).reshape(self.port, count, self.port, count).transpose(0, 2, 1, 3)
         )
 
-
-def barrier_hessian(G: np.ndarray) -> np.ndarray:
-    """Its upper triangle of blocks, where K is I. Unknown k of subsystem i is number k·count + i."""
-    port, _, count, _ = G.shape
-    rows, columns = np.triu_indices(port)
-    weights = np.where(rows == columns, np.sqrt(0.5), 1.0)
-    hessian = np.zeros((len(rows), count, len(rows), count))
-    step = max(1, 40_000 // count**2)  # as many blocks at once as stay in the cache
-    for a, (k, l) in enumerate(zip(rows, columns, strict=True)):
-        for b in range(a, len(rows), step):
-            m, n = rows[b : b + step], columns[b : b + step]
-            blocks = G[k][m] * G[l][n]
-            blocks += G[k][n] * G[l][m]
-            blocks *= weights[a] * weights[b : b + step, None, None]
-            hessian[a, :, b : b + step] = blocks.transpose(1, 0, 2)
-    return hessian.reshape(len(rows) * count, -1)
+    def coefficients(self, members: np.ndarray) -> np.ndarray:
+        """-K as a vector for each entry of their X, with the axes (subsystem, entry of X, entry of K)."""
+        maps = self.maps[members]
+        k, l = np.triu_indices(self.port)
+        m, n = np.triu_indices(self.size)
+        left, right = maps[:, :, m] * np.where(m == n, np.sqrt(0.5), 1.0), maps[:, :, n]
+        products = left[:, k] * right[:, l] + left[:, l] * right[:, k]
+        return products * np.where(k == l, np.sqrt(0.5), 1.0)[:, None]

@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import lapack
 
 from kras import progress
 from kras.certificate.port import Port
@@ -17,14 +16,14 @@ from kras.search.checkpoint import Slot
 from kras.search.problem import LEAST_SLACK, LocalProblem, Outcome, Problem, Solution, to_matrices, to_vectors
 from kras.search.solvers import primal_dual
 from kras.search.solvers.coupling import Coupling
+from kras.search.solvers.elimination import Elimination
 from kras.search.solvers.local_cones import LocalCones
 from kras.search.solvers.newton_systems import bytes_for_system, is_dense, newton_system
 
 _MOST_STEPS = 80
-_LARGEST_BATCHED_INVERSE = 30
 _MOST_FOR_FULL_SLACK = 1_000  # unknowns; a larger problem for one point stops at the first slack it finds
 _CLOSE, _ANY = 0.3, 1e3  # the duality gap at which to stop, in slacks
-_FIRST_GAP = 1.0
+_FIRST_SUPPLY, _FIRST_SLACK, _FIRST_GAP = -0.5, -10.0, 10.0  # far inside every cone, which saves steps
 _LEAST_GAP_IN_SINGLE_PRECISION = 0.05
 
 
@@ -125,9 +124,9 @@ class _Program:
     def start(self) -> np.ndarray:
         unknowns = np.zeros(self.size)
         self.supplies(unknowns)[:] = np.tile(
-            to_vectors(-0.1 * np.eye(self.problem.port.size)), self.problem.mix.shape[1]
+            to_vectors(_FIRST_SUPPLY * np.eye(self.problem.port.size)), self.problem.mix.shape[1]
         )
-        unknowns[-1] = -1.0
+        unknowns[-1] = _FIRST_SLACK
         return unknowns
 
     def matrices(self, unknowns: np.ndarray) -> list:
@@ -182,13 +181,9 @@ class _Program:
 
     def factorise(self) -> Callable[[np.ndarray], np.ndarray]:
         reduced = np.empty((self.shape[0], self.shape[1] + 1, self.shape[1] + 1))
-        eliminated = []
-        for group in self.groups:
-            R = group.cones.triangular_factor()
-            n = group.own
-            inverse = _triangular_inverse(R[:, :n, :n])
-            reduced[group.members] = R[:, n:, n:].mT @ R[:, n:, n:]
-            eliminated.append((inverse, inverse @ R[:, :n, n:]))
+        eliminations = [Elimination(group.cones.triangular_factor(), group.own) for group in self.groups]
+        for group, elimination in zip(self.groups, eliminations, strict=True):
+            reduced[group.members] = elimination.reduced
         solve_supplies = newton_system(self.couplings, self.problem.mix, reduced[:, :-1, :-1])
         link = reduced[:, :-1, -1]  # between the X and t
         response = solve_supplies(link)
@@ -196,25 +191,19 @@ class _Program:
 
         def solve(right: np.ndarray) -> np.ndarray:
             rows = np.column_stack([self.supplies(right), np.zeros(self.shape[0])])
-            for group, (_, follow) in zip(self.groups, eliminated, strict=True):
-                rows[group.members] -= (self.storages(right, group)[:, None] @ follow)[:, 0]
+            halfway = []
+            for group, elimination in zip(self.groups, eliminations, strict=True):
+                both = elimination.forward(np.hstack([self.storages(right, group), rows[group.members]]))
+                halfway.append(both[:, : group.own])
+                rows[group.members] = both[:, group.own :]
             step = np.empty(self.size)
             step[-1] = (right[-1] + rows[:, -1].sum() - np.vdot(response, rows[:, :-1])) / pivot
             rows[:, :-1] = (solve_supplies(rows[:, :-1]) if rows[:, :-1].any() else 0) - step[-1] * response
             rows[:, -1] = step[-1]
             self.supplies(step)[:] = rows[:, :-1]
-            for group, (inverse, follow) in zip(self.groups, eliminated, strict=True):
-                free = inverse @ (inverse.mT @ self.storages(right, group)[..., None])
-                self.storages(step, group)[:] = (free - follow @ rows[group.members, :, None])[..., 0]
+            for group, elimination, half in zip(self.groups, eliminations, halfway, strict=True):
+                both = elimination.back(np.hstack([half, rows[group.members]]))
+                self.storages(step, group)[:] = both[:, : group.own]
             return step
 
         return solve
-
-
-def _triangular_inverse(upper: np.ndarray) -> np.ndarray:
-    if upper.shape[-1] <= _LARGEST_BATCHED_INVERSE:
-        return np.linalg.inv(upper)
-    inverses, failures = zip(*map(lapack.dtrtri, upper), strict=True)
-    if any(failures):
-        raise np.linalg.LinAlgError("a Hessian is singular")
-    return np.array(inverses)

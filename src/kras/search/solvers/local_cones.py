@@ -20,6 +20,9 @@ from kras.search.problem import (
     to_vectors,
     triangular,
 )
+from kras.search.solvers.elimination import cholesky_in_place
+
+_ENTRIES_IN_CACHE = 60_000
 
 
 class _Term(NamedTuple):
@@ -98,12 +101,12 @@ class LocalCones:
         return rows
 
     def triangular_factor(self) -> np.ndarray:
-        """R, where Rᵀ R is each member's Hessian."""
+        """L, where L Lᵀ is each member's Hessian."""
         try:
-            return np.linalg.cholesky(self._hessian()).mT
+            return cholesky_in_place(self._hessian())
         except np.linalg.LinAlgError:  # forming the products lost too many digits; QR is much slower
             tall = np.concatenate([self._coefficients(family) for family in self.families], axis=1)
-            return np.asarray(np.linalg.qr(tall, mode="r"))
+            return np.ascontiguousarray(np.asarray(np.linalg.qr(tall, mode="r")).mT)
 
     def _hessian(self) -> np.ndarray:
         """Its lower triangle."""
@@ -116,7 +119,7 @@ class LocalCones:
                 for a, b in itertools.product(family.terms, repeat=2)
                 if (a.matrix, b.matrix) == (high, low)
             ]
-            hessian[:, self._spans[high], self._spans[low]] = _hessian_block(pairs)
+            _fill_block(hessian[:, self._spans[high], self._spans[low]], pairs)
         return hessian
 
     def _coefficients(self, family: _Family) -> np.ndarray:
@@ -135,8 +138,8 @@ class LocalCones:
         return upper.mT.reshape(members, -1, self._shape[1])
 
 
-def _hessian_block(pairs: list[tuple[_Term, _Term]]) -> np.ndarray:
-    """Between two unknown matrices, summed over the cones in which both stand."""
+def _fill_block(block: np.ndarray, pairs: list[tuple[_Term, _Term]]) -> None:
+    """The Hessian between two unknown matrices, summed over the cones in which both stand."""
     grams = np.concatenate(
         [
             np.stack(
@@ -147,10 +150,16 @@ def _hessian_block(pairs: list[tuple[_Term, _Term]]) -> np.ndarray:
         axis=1,
     )
     members, _, _, n, m = grams.shape
-    products = grams.reshape(members, -1, n * m).mT @ grams[:, :, ::-1].reshape(members, -1, n * m)
+    left = grams.reshape(members, -1, n * m).mT
+    right = grams[:, :, ::-1].reshape(members, -1, n * m)
     straight, crossed, weights = _symmetric_entries(n, m)
-    products = products.reshape(members, -1)
-    return (products.take(straight, axis=1) + products.take(crossed, axis=1)) * weights
+    at_once = max(1, _ENTRIES_IN_CACHE // (n * m) ** 2)
+    for start in range(0, members, at_once):
+        some = slice(start, start + at_once)
+        products = (left[some] @ right[some]).reshape(-1, (n * m) ** 2)
+        total = products.take(straight, axis=1)
+        total += products.take(crossed, axis=1)
+        np.multiply(total, weights, out=block[some])
 
 
 @functools.cache
