@@ -50,7 +50,8 @@ def test_eliminating_the_storage_solves_the_whole_system(size):
 
 
 @pytest.mark.parametrize("mix", [np.ones((1, 1)), np.array([[1, 0], [0.5, 0.5], [0, 1]])])
-def test_both_newton_systems_invert_the_barriers_hessian(mix, monkeypatch):
+@pytest.mark.parametrize("light", [True, False])
+def test_both_newton_systems_invert_the_barriers_hessian(mix, light, monkeypatch):
     generator = np.random.default_rng(3)
     cones = [Coupling(generator.normal(size=(50, 3, 40))) for _ in mix]
     step = generator.normal(size=(50, mix.shape[1], 6))
@@ -63,5 +64,5 @@ def test_both_newton_systems_invert_the_barriers_hessian(mix, monkeypatch):
 
     assert np.allclose(DenseSystem([cone.gram() for cone in cones], mix, own).solve(right), step)
     monkeypatch.setattr(iterative_system, "_TOLERANCE", 1e-6)
-    solved, converged = iterative_system.IterativeSystem(cones, mix, own).solve(right)
+    solved, converged = iterative_system.IterativeSystem(cones, mix, own, light=light).solve(right)
     assert converged and np.allclose(solved, step, atol=1e-3)

@@ -18,7 +18,7 @@ from kras.search.solvers import primal_dual
 from kras.search.solvers.coupling import Coupling
 from kras.search.solvers.elimination import Elimination
 from kras.search.solvers.local_cones import LocalCones
-from kras.search.solvers.newton_systems import bytes_for_system, is_dense, newton_system
+from kras.search.solvers.newton_systems import NewtonSystems, bytes_for_system, is_dense
 
 _MOST_STEPS = 80
 _MOST_FOR_FULL_SLACK = 1_000  # unknowns; a larger problem for one point stops at the first slack it finds
@@ -95,6 +95,7 @@ class _Group:
 class _Program:
     def __init__(self, problem: Problem, precision: type) -> None:
         self.problem = problem
+        self.systems = NewtonSystems()
         self.couplings = [
             Coupling.of(ports, problem.port.filters, precision=precision) for ports in problem.networks
         ]
@@ -184,7 +185,7 @@ class _Program:
         eliminations = [Elimination(group.cones.triangular_factor(), group.own) for group in self.groups]
         for group, elimination in zip(self.groups, eliminations, strict=True):
             reduced[group.members] = elimination.reduced
-        solve_supplies = newton_system(self.couplings, self.problem.mix, reduced[:, :-1, :-1])
+        solve_supplies = self.systems.factorise(self.couplings, self.problem.mix, reduced[:, :-1, :-1])
         link = reduced[:, :-1, -1]  # between the X and t
         response = solve_supplies(link)
         pivot = reduced[:, -1, -1].sum() - np.vdot(link, response)

@@ -23,6 +23,7 @@ _MOST_DIRECTIONS = 300
 _LARGEST_CLUSTER = 600  # unknowns
 _MOST_CLUSTERS = 24
 _FEWEST_COLUMNS, _MOST_COLUMNS = 300, 800  # of the correction, for all the cones together
+_LIGHT_COLUMNS, _LIGHT_CLUSTER = 100, 150
 _ROWS_AT_ONCE = 64  # subsystems
 
 
@@ -35,20 +36,23 @@ def bytes_for_iterating(subsystems: int, port: int, ends: int) -> float:
 
 
 class IterativeSystem:
-    def __init__(self, cones: Sequence[Coupling], mix: np.ndarray, own: np.ndarray) -> None:
+    """A `light` preconditioner is quick to build, and enough while the iterate is far from the edge."""
+
+    def __init__(self, cones: Sequence[Coupling], mix: np.ndarray, own: np.ndarray, *, light: bool) -> None:
         first = cones[0]
         self._mix = mix
         self._port = first.port
         self._own = np.broadcast_to(own, (first.count, *own.shape[-2:]))
         self._hessians = [_BarrierHessian(cone) for cone in cones]
 
-        columns = np.clip(first.size // 2, _FEWEST_COLUMNS, _MOST_COLUMNS) / len(cones)
-        rank = min(first.size, max(1, int(np.sqrt(2 * columns))))
+        columns = _LIGHT_COLUMNS if light else np.clip(first.size // 2, _FEWEST_COLUMNS, _MOST_COLUMNS)
+        rank = min(first.size, max(1, int(np.sqrt(2 * columns / len(cones)))))
         self._shared = [
             Coupling(cone.maps @ hessian.shared_directions(rank))
             for cone, hessian in zip(cones, self._hessians, strict=True)
         ]
-        largest = min(_LARGEST_CLUSTER // own.shape[-1], first.count // _MOST_CLUSTERS)
+        unknowns = _LIGHT_CLUSTER if light else _LARGEST_CLUSTER
+        largest = min(unknowns // own.shape[-1], first.count // _MOST_CLUSTERS)
         self._clusters = []
         capacitance = np.eye(len(cones) * triangular(rank))
         for members in _clusters(self._hessians[0].ties(), max(1, largest)):
@@ -66,7 +70,7 @@ class IterativeSystem:
             self._clusters.append((members, system))
         self._capacitance = linalg.cho_factor(capacitance, check_finite=False)
         self._directions, self._products = np.empty((2, _MOST_DIRECTIONS, first.count * own.shape[-1]))
-        self._known = 0
+        self.steps = 0
 
     def solve(self, rows: np.ndarray) -> tuple[np.ndarray, bool]:
         """Also says whether it converged.
@@ -74,22 +78,22 @@ class IterativeSystem:
         Each direction is kept conjugate to all before it, those of earlier solves included, which SciPy's
         `cg` cannot do. A Newton step's second solve then needs far fewer.
         """
-        weights = self._directions[: self._known] @ rows.ravel()
-        solved = weights @ self._directions[: self._known]
-        residual = rows.ravel() - weights @ self._products[: self._known]
+        weights = self._directions[: self.steps] @ rows.ravel()
+        solved = weights @ self._directions[: self.steps]
+        residual = rows.ravel() - weights @ self._products[: self.steps]
         energy = weights @ weights
         while True:
             direction = self._preconditioned(residual.reshape(rows.shape)).ravel()
             converged = abs(residual @ direction) <= _TOLERANCE**2 * energy
-            if converged or self._known == _MOST_DIRECTIONS:
+            if converged or self.steps == _MOST_DIRECTIONS:
                 return solved.reshape(rows.shape), converged
-            direction -= (self._products[: self._known] @ direction) @ self._directions[: self._known]
+            direction -= (self._products[: self.steps] @ direction) @ self._directions[: self.steps]
             product = self._product(direction.reshape(rows.shape)).ravel()
             if not (square := direction @ product) > 0:
                 return solved.reshape(rows.shape), False
-            self._directions[self._known] = direction / np.sqrt(square)
-            self._products[self._known] = product / np.sqrt(square)
-            self._known += 1
+            self._directions[self.steps] = direction / np.sqrt(square)
+            self._products[self.steps] = product / np.sqrt(square)
+            self.steps += 1
             length = direction @ residual / square
             solved += length * direction
             residual -= length * product
