@@ -134,7 +134,7 @@ def march(
         stop = end if left < 1.2 * width else round(start + np.sign(end - start) * width, 4)
         claims = Claims(loads=(min(start, stop), max(start, stop)), rule=rule)
         if pieces.take(try_piece(searcher, claims, form, budget)):
-            width = abs(stop - start) * (1.0 if failures else 1.6)
+            width = abs(stop - start) * (1.0 if failures else 2.0)
             start = stop
             failures = 0
         elif (failures := failures + 1) > 1 and (more := richer(searcher, form)):
@@ -153,7 +153,7 @@ def spread_out(
     rule: LoadRule,
     poles: tuple[float, ...],
     budget: Budget,
-    widest: float,
+    widths: Sequence[float],
 ) -> Pieces:
     """Both ways at once."""
     form = CertificateForm(poles, blend=True)
@@ -162,12 +162,12 @@ def spread_out(
             march,
             start=start,
             end=end,
-            width=min(widest, abs(end - start)),
+            width=min(width, abs(end - start)),
             rule=rule,
             form=form,
             budget=budget,
         )
-        for start, end in zip(starts, ends, strict=True)
+        for start, end, width in zip(starts, ends, widths, strict=True)
         if start != end
     ]
     return run_jobs(searcher, jobs, budget)
@@ -188,7 +188,9 @@ def cover_loads(searcher: Searcher, claims: Claims, poles: tuple[float, ...], bu
     ):
         return pieces
     middle = min(max(1.0, low), high)
-    more = spread_out(searcher, [middle, middle], [low, high], claims.rule, poles, budget, (high - low) / 2)
+    more = spread_out(
+        searcher, [middle, middle], [low, high], claims.rule, poles, budget, [(high - low) / 2] * 2
+    )
     return dataclasses.replace(pieces + more, failure=more.failure)
 
 

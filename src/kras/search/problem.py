@@ -14,7 +14,8 @@ from kras.search.checkpoint import Slot
 from kras.search.ports import Ports
 
 # (P, X) may be multiplied by any positive number, so the solvers bound them: |X| ⪯ I and P ⪯ this.
-LARGEST_P = 1e4
+# So the bound loses no certificate. A looser one lets P grow until the slack is lost in its rounding.
+LARGEST_P = 10.0
 P_FLOOR = 1e-3  # P ⪰ this times the slack
 LEAST_SLACK = 1e-9  # anything less would not pass the recheck
 
@@ -176,6 +177,7 @@ class Problem:
     mix: np.ndarray
     port: Port
     quick: bool = False  # any slack will do, as only one operating point is wanted
+    is_piece: bool = False  # part of the slack will do, as no region need be wide
 
 
 class Outcome(Enum):

@@ -136,7 +136,9 @@ class Search:
                 own.problem(self._form.poles, units, scaled=solver.scaled)
                 for own, units in zip(scenarios, networks.units, strict=True)
             ]
-            problem = Problem(local, networks.networks, networks.mix, port, coverage.single_point)
+            problem = Problem(
+                local, networks.networks, networks.mix, port, coverage.single_point, coverage.is_piece
+            )
             data = [
                 *(ports.maps.data for ports in problem.networks),
                 *(part for own in local for part in (own.F, own.W, own.mix)),

@@ -22,7 +22,7 @@ _MOST_WITH_LOADS, _MOST_FOR_ALL_TRIES, _MOST_FOR_PIECES = 5_000, 1_000, 5_000
 _TRIES = 6
 _BOXES = 0.01, 0.002
 _SHORT_OF_THE_END = 0.01  # of the stable range on that side: no slack is left at the end itself
-_FIRST_WIDTHS = 1.0, 0.1, 0.02  # of a piece, by the number of filters that the power flow needed
+_FIRST_WIDTH_WITH_FILTERS = 0.15  # of a piece, and at most half of the way to the end
 
 
 def widest_load_range(searcher: Searcher, nominal: Result, rule: LoadRule) -> Result:
@@ -50,17 +50,13 @@ def widest_load_range(searcher: Searcher, nominal: Result, rule: LoadRule) -> Re
         for end, limit in zip(ends, (LOWEST, HIGHEST), strict=True)
     ]
     low, high = single.certificate.claims.loads or (1.0, 1.0)
+    reaches = [min(targets[0], low), max(targets[1], high)]
+    widths = [
+        min(_FIRST_WIDTH_WITH_FILTERS, way / 2) if poles else way
+        for way in (low - reaches[0], reaches[1] - high)
+    ]
     with progress.task("Adding pieces towards both ends of the stable range"):
-        ends_to_reach = [min(targets[0], low), max(targets[1], high)]
-        pieces = spread_out(
-            searcher,
-            [low, high],
-            ends_to_reach,
-            rule,
-            poles,
-            budget,
-            _FIRST_WIDTHS[min(len(poles), 2)],
-        )
+        pieces = spread_out(searcher, [low, high], reaches, rule, poles, budget, widths)
     if budget.left <= 0:
         notify(f"the search for pieces stopped after {seconds:g} s; with more --seconds it may reach further")
     return pieces.added_to(single)

@@ -21,8 +21,8 @@ from kras.search.solvers.local_cones import LocalCones
 from kras.search.solvers.newton_systems import NewtonSystems, bytes_for_system, is_dense
 
 _MOST_STEPS = 80
-_MOST_FOR_FULL_SLACK = 1_000  # unknowns; a larger problem for one point stops at the first slack it finds
-_CLOSE, _ANY = 0.3, 1e3  # the duality gap at which to stop, in slacks
+_MOST_FOR_FULL_SLACK = 1_000  # unknowns; a larger problem takes less, where that will do
+_CLOSE, _NEAR, _ANY = 0.3, 3.0, 1e3  # the duality gap at which to stop, in slacks
 _FIRST_SUPPLY, _FIRST_SLACK, _FIRST_GAP = -0.5, -10.0, 10.0  # far inside every cone, which saves steps
 _LEAST_GAP_IN_SINGLE_PRECISION = 0.05
 
@@ -45,7 +45,9 @@ class InteriorPoint:
         start = saved.get("unknowns")
         gap = float(saved.get("gap", _FIRST_GAP))
         steps = int(saved.get("steps", 0))
-        hurried = problem.quick and len(problem.locals) * problem.port.unknowns > _MOST_FOR_FULL_SLACK
+        large = len(problem.locals) * problem.port.unknowns > _MOST_FOR_FULL_SLACK
+        hurried = large and problem.quick
+        enough = _ANY if hurried else _NEAR if large and problem.is_piece else _CLOSE
         # While the gap is wide, the large cone needs few digits. Single precision halves its time and memory.
         rough = (
             hurried and not problem.port.filters and not is_dense(len(problem.locals), problem.port.size, 1)
@@ -62,7 +64,7 @@ class InteriorPoint:
                     start = program.start() if start is None else start
                     for last in primal_dual.iterates(program, start, program.slacks(start), gap):
                         infeasible = last.value + last.gap < LEAST_SLACK and last.infeasibility < 1e-6
-                        close = last.gap < (_ANY if hurried else _CLOSE) * last.value
+                        close = last.gap < enough * last.value
                         finished = infeasible or close or steps == _MOST_STEPS
                         start, gap = last.unknowns, last.gap
                         if finished or (rough and gap <= _LEAST_GAP_IN_SINGLE_PRECISION):
