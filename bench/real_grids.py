@@ -11,8 +11,6 @@ from pathlib import Path
 import kras
 from common import ANDES_CASES
 
-SECONDS_FOR_PIECES = 60
-
 
 def pairs(folder):
     yield from (
@@ -33,7 +31,7 @@ def row(raw, dyr):
     with tempfile.TemporaryDirectory() as scratch:
         study = kras.init_study(raw, Path(scratch) / "study.toml", dyr=dyr)
     began = time.perf_counter()
-    result = kras.certify(study, dispatch=True, widen=True, seconds=SECONDS_FOR_PIECES)
+    result = kras.certify(study, dispatch=True, widen=True)
     seconds = time.perf_counter() - began
     units = sum(bool(subsystem.kind.states) for subsystem in study.subsystems)
     cells = [
@@ -52,10 +50,7 @@ def row(raw, dyr):
 if __name__ == "__main__":
     folder = next((Path(word) for word in sys.argv[1:] if Path(word).is_dir()), None)
     names = [word for word in sys.argv[1:] if not Path(word).is_dir()]
-    print(
-        "| Case | Units | States | Eigenvalues | Verdict | Filters | Certified loads | Stable "
-        "loads | Seconds |"
-    )
+    print("| Case | Units | States | Eigenvalues | Verdict | Filters | Certified | Stable | Seconds |")
     for raw, dyr in pairs(folder):
         if dyr.stem in names or not names:
             print("|", " | ".join(map(str, row(raw, dyr))), "|", flush=True)

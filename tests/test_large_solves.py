@@ -1,12 +1,15 @@
 """What only large grids use, tried on small ones by lowering the sizes at which it starts."""
 
+import re
+
 import numpy as np
 import pytest
 
 import kras
+from kras.search import searcher
 from kras.search.solvers import coupling, interior_point, newton_systems, primal_dual
 from kras.system import spectrum
-from support import ANDES_CASES, DATA
+from support import ANDES_CASES, DATA, entries
 from test_certificates import assert_valid_by_the_oracle
 
 
@@ -35,6 +38,27 @@ def test_steps_in_single_precision_end_in_a_valid_certificate(gap, monkeypatch, 
     monkeypatch.setattr(interior_point, "_MOST_FOR_FULL_SLACK", 0)
     monkeypatch.setattr(interior_point, "_LEAST_GAP_IN_SINGLE_PRECISION", gap)
     assert_valid_by_the_oracle(kras.certify("ieee118", method="newton", filters="none").certificate, tmp_path)
+
+
+def test_a_hurried_solve_leaves_no_thin_slack_unused(monkeypatch):
+    sluggish = entries("ieee9")
+    next(device for device in sluggish["device"] if device["model"] == "sg")["Td0"] = 1e8
+
+    def margins():
+        regions = kras.certify(kras.load_study(sluggish), method="newton").certificate.regions
+        return [region.margin(region.point) for region in regions]
+
+    unhurried = margins()
+    monkeypatch.setattr(interior_point, "_MOST_FOR_FULL_SLACK", 0)
+    assert margins() == pytest.approx(unhurried, rel=1e-3)
+
+
+def test_filters_that_are_too_slow_to_try_unasked_are_named(monkeypatch):
+    for size in ("_MOST_FOR_ONE_FILTER", "_MOST_FOR_TWO_FILTERS"):
+        monkeypatch.setattr(searcher, size, 0)
+    refused = kras.certify(DATA / "machines39.toml", method="newton")
+    poles = re.search(r"--filters (\S+) was not tried", refused.reason)[1]
+    assert not refused.certified and kras.certify(DATA / "machines39.toml", filters=poles).certified
 
 
 def test_the_sparse_search_finds_the_modes_that_matter(monkeypatch, tmp_path):

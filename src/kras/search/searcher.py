@@ -21,7 +21,7 @@ from kras.system.study import Study
 
 # Sizes are the entries of all the X together.
 _MOST_FOR_ONE_THREAD = 1_500
-_MOST_FOR_ONE_FILTER, _MOST_FOR_TWO_FILTERS = 30_000, 10_000  # that the search tries unasked
+_MOST_FOR_ONE_FILTER, _MOST_FOR_TWO_FILTERS = 30_000, 18_000  # that the search tries unasked
 _MOST_FOR_SECOND_OPINION, _MOST_AFTER_A_BREAKDOWN = 200, 2000
 
 
@@ -98,6 +98,10 @@ class Searcher:
                 last = result if method == options.method else last
         tried = ", or ".join(" and ".join(f"{pole:g}" for pole in more) for more in choices)
         advice = f" Port filters at {tried} rad/s did not help." if tried else ""
+        richest = (choices or [plain.poles])[-1]
+        if untried := [more for more in self._poles_from_modes if len(more) > len(richest)]:
+            option = ",".join(f"{pole:g}" for pole in untried[0])
+            advice += f" The grid is large, so --filters {option} was not tried; it is slow, but may help."
         advice += " Port filters (--filters auto) may help." if options.poles == () else ""
         advice += "" if coverage.single_point else " A narrower request may fit."
         return dataclasses.replace(

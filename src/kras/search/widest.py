@@ -18,7 +18,7 @@ from kras.system.study import LoadRule
 LOWEST, HIGHEST = 0.0, 2.0
 DEFAULT_SECONDS = 150.0
 # Entries of all the X.
-_MOST_WITH_LOADS, _MOST_FOR_ALL_TRIES, _MOST_FOR_PIECES = 5_000, 1_000, 5_000
+_MOST_WITH_LOADS, _MOST_FOR_ALL_TRIES, _MOST_FOR_PIECES = 5_000, 1_000, 10_000
 _TRIES = 6
 _BOXES = 0.01, 0.002
 _SHORT_OF_THE_END = 0.01  # of the stable range on that side: no slack is left at the end itself

@@ -23,6 +23,7 @@ from kras.search.solvers.newton_systems import NewtonSystems, bytes_for_system, 
 _MOST_STEPS = 80
 _MOST_FOR_FULL_SLACK = 1_000  # unknowns; a larger problem takes less, where that will do
 _CLOSE, _NEAR, _ANY = 0.3, 3.0, 1e3  # the duality gap at which to stop, in slacks
+_THIN_SLACK = 100 * LEAST_SLACK  # below this the recheck needs all the slack that there is
 _FIRST_SUPPLY, _FIRST_SLACK, _FIRST_GAP = -0.5, -10.0, 10.0  # far inside every cone, which saves steps
 _LEAST_GAP_IN_SINGLE_PRECISION = 0.05
 
@@ -64,7 +65,7 @@ class InteriorPoint:
                     start = program.start() if start is None else start
                     for last in primal_dual.iterates(program, start, program.slacks(start), gap):
                         infeasible = last.value + last.gap < LEAST_SLACK and last.infeasibility < 1e-6
-                        close = last.gap < enough * last.value
+                        close = last.gap < (enough if last.value > _THIN_SLACK else _CLOSE) * last.value
                         finished = infeasible or close or steps == _MOST_STEPS
                         start, gap = last.unknowns, last.gap
                         if finished or (rough and gap <= _LEAST_GAP_IN_SINGLE_PRECISION):
@@ -74,7 +75,7 @@ class InteriorPoint:
                         steps += 1
                         advance(1)
             except np.linalg.LinAlgError:
-                infeasible = last is not None and last.value + last.gap < 100 * LEAST_SLACK
+                infeasible = last is not None and last.value + last.gap < _THIN_SLACK
                 trouble = "it ran out of precision"
         if last is not None and last.value > 0:
             return Solution(Outcome.SOLVED, steps, program.matrices(last.unknowns))
