@@ -67,7 +67,10 @@ def test_a_trace_is_met_within_five_percent_of_its_swing(folder, dyr, csv, colum
 
 
 def test_the_plants_reactive_power_is_met_within_six_percent(tmp_path):
-    """Its swing is 0.0009 p.u. and over in 0.1 s, against PSS/E's time step of 5 ms. The error is 5.2 %."""
+    """The power jumps with the voltage, but PSS/E's output closes only half the gap in each step of 5 ms.
+
+    Its third step is still 5.2 % off, and the later ones are within 3 %.
+    """
     folder = TRACES / "RENA"
     files = {"dyr": folder / "ThreeBus_REN_A_DEFAULT_FLAG.dyr", "local_signals": True}
     study = kras.init_study(folder / "ThreeBusRenewable.raw", tmp_path / "study.toml", **files)
@@ -75,3 +78,4 @@ def test_the_plants_reactive_power_is_met_within_six_percent(tmp_path):
     time, _, reactive, _ = np.loadtxt(folder / "TEST_RENA_DEFAULT_FLAGS.csv", delimiter=",")[:400].T
     errors = np.abs(np.interp(time, run.time, run.powers["G103"].imag) - reactive)
     assert errors[np.abs(time - 1) > 0.011].max() < 0.06 * np.ptp(reactive)
+    assert errors[np.abs(time - 1) > 0.016].max() < 0.03 * np.ptp(reactive)
