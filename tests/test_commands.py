@@ -294,7 +294,7 @@ def test_an_interrupted_search_goes_on_from_its_state(ieee9, tmp_path, monkeypat
     def counted(slot, **arrays):
         save(slot, **arrays)
         saves.append(1)
-        if len(saves) == 9:
+        if len(saves) == 6:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Slot, "save", counted)
@@ -302,7 +302,7 @@ def test_an_interrupted_search_goes_on_from_its_state(ieee9, tmp_path, monkeypat
         kras.certify(ieee9, method=method, state=state)
     with pytest.warns(kras.Notice, match="going on"):
         result = kras.certify(ieee9, method=method, state=state)
-    assert result.certified and len(saves) - 9 <= result.iterations - 8 and not state.exists()
+    assert result.certified and len(saves) - 6 <= result.iterations - 5 and not state.exists()
 
 
 def test_a_mistyped_bus_does_not_become_a_column_of_labels(tmp_path):

@@ -24,7 +24,7 @@ _MOST_STEPS = 80
 _MOST_FOR_FULL_SLACK = 1_000  # unknowns; a larger problem takes less, where that will do
 _CLOSE, _NEAR, _ANY = 0.3, 3.0, 1e3  # the duality gap at which to stop, in slacks
 _THIN_SLACK = 100 * LEAST_SLACK  # below this the recheck needs all the slack that there is
-_FIRST_SUPPLY, _FIRST_SLACK, _FIRST_GAP = -0.5, -10.0, 10.0  # far inside every cone, which saves steps
+_FIRST_SUPPLY, _FIRST_SLACK, _FIRST_GAP = -0.5, -30.0, 100.0  # far inside every cone, which saves steps
 _LEAST_GAP_IN_SINGLE_PRECISION = 0.05
 
 
