@@ -1,9 +1,12 @@
 import csv
 import html.parser
 import json
+import queue
 import shutil
 import subprocess
 import sys
+import threading
+import types
 
 import numpy as np
 import pytest
@@ -303,6 +306,19 @@ def test_an_interrupted_search_goes_on_from_its_state(ieee9, tmp_path, monkeypat
     with pytest.warns(kras.Notice, match="going on"):
         result = kras.certify(ieee9, method=method, state=state)
     assert result.certified and len(saves) - 6 <= result.iterations - 5 and not state.exists()
+
+
+def test_a_pipe_hears_of_a_long_step_that_reports_nothing(monkeypatch):
+    from kras.cli.terminal import ProgressLines
+
+    lines = queue.Queue()
+    monkeypatch.setattr(sys, "stderr", types.SimpleNamespace(write=lines.put, flush=lambda: None))
+    show, threads = ProgressLines(seconds=0.01), threading.active_count()
+    with show("Searching", None), show("Following each outage", 7) as advance:
+        advance(2)
+        while not lines.get(timeout=30).endswith(" s] Following each outage: 2 of 7"):
+            pass
+    assert threading.active_count() <= threads
 
 
 def test_a_mistyped_bus_does_not_become_a_column_of_labels(tmp_path):

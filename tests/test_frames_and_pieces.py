@@ -6,6 +6,7 @@ import pytest
 
 import kras
 from kras.formats.certificate_file import from_entries, to_entries
+from kras.regions.ranges import followed_range
 from kras.system.frames import Frame
 from support import ANDES_CASES, DATA, DEVICES, KUNDUR, assert_storage_falls_while_covered, entries
 
@@ -98,6 +99,15 @@ def test_kundurs_system_needs_no_infinite_bus_over_its_load_range(pieces, tmp_pa
         kras.eigenvalues(pieces.study, ranges.stable[1] + more, dispatch=True).stable for more in (0, 0.002)
     ]
     assert edge == [True, False]
+
+
+def test_only_a_run_that_has_just_rechecked_the_pieces_takes_their_word(pieces):
+    assert followed_range(pieces, just_rechecked=True) == (honest := kras.load_range(pieces))
+    last = max(pieces.pieces, key=lambda piece: piece.span)
+    boasting = dataclasses.replace(last, claims=dataclasses.replace(last.claims, loads=(1, 1.45)))
+    others = [piece for piece in pieces.pieces if piece is not last]
+    assert kras.load_range(dataclasses.replace(pieces, pieces=(*others, boasting))).system == honest.system
+    assert honest.system[1] < 1.45
 
 
 def test_an_extracted_certificate_is_an_ordinary_one_at_that_load(pieces, command, tmp_path):

@@ -6,7 +6,7 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import typer
@@ -87,29 +87,48 @@ class ProgressBars:
 
 
 class ProgressLines:
-    """For a pipe or a log: now and then, a line on the task under way."""
+    """For a pipe or a log: now and then, a line on the task under way, even in one long step of it."""
 
     def __init__(self, seconds: float = _SECONDS_BETWEEN_LINES) -> None:
         self._seconds = seconds
         self._began = self._last = time.monotonic()
-        self._lock = threading.Lock()
+        self._tasks: list[Callable[[], str]] = []  # each gives its line; the innermost is the last
 
     @contextlib.contextmanager
     def __call__(self, description: str, total: int | None) -> Iterator[Advance]:
         done = 0
+        lock = threading.Lock()
 
         def advance(count: int) -> None:
             nonlocal done
-            with self._lock:
+            with lock:
                 done += count
-                if (now := time.monotonic()) - self._last >= self._seconds:
-                    self._last = now
-                    amount = f": {done:,}" + (f" of {total:,}" if total else "") if done else ""
-                    print(
-                        f"[{now - self._began:.0f} s] {printable(description)}{amount}",
-                        file=sys.stderr,
-                        flush=True,
-                    )
 
-        advance(0)
-        yield advance
+        def line() -> str:
+            amount = f": {done:,}" + (f" of {total:,}" if total else "")
+            return printable(description) + (amount if done else "")
+
+        with contextlib.nullcontext() if self._tasks else self._printing():
+            self._tasks.append(line)
+            try:
+                yield advance
+            finally:
+                self._tasks.remove(line)
+
+    @contextlib.contextmanager
+    def _printing(self) -> Iterator[None]:
+        finished = threading.Event()
+
+        def print_lines() -> None:
+            while not finished.wait(self._last + self._seconds - time.monotonic()):
+                self._last = time.monotonic()
+                for line in self._tasks[-1:]:
+                    print(f"[{self._last - self._began:.0f} s] {line()}", file=sys.stderr, flush=True)
+
+        printer = threading.Thread(target=print_lines, daemon=True)
+        printer.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            printer.join()

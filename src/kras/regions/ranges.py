@@ -54,7 +54,11 @@ class LoadRange(Tabular):
 
 def load_range(certificate: CertificateSource) -> LoadRange:
     """Follows the load from scale 1 both ways, and returns how far `certificate` covers it."""
-    certificate = as_certificate(certificate)
+    return followed_range(as_certificate(certificate), just_rechecked=False)
+
+
+def followed_range(certificate: Certificate, *, just_rechecked: bool) -> LoadRange:
+    """A recheck has gone over each piece's loads as finely, and on a large grid that takes minutes."""
     study = certificate.study
     judge = Judge(certificate)
     if not certificate.matrices:
@@ -66,6 +70,8 @@ def load_range(certificate: CertificateSource) -> LoadRange:
         )
     loading = Loading(study, certificate.claims.rule)
     spans = tuple(sorted(piece.span for piece in certificate.pieces if piece.claims.loads))
+    claims = [piece.claims for piece in certificate.pieces if just_rechecked]
+    rechecked = [claim.loads for claim in claims if claim.loads and claim.rule == loading.rule]
     highest = min(
         limits.LOAD_SCALE, max(3.0, 2 * (certificate.claims.loads or (1, 1))[1], *(high for _, high in spans))
     )
@@ -76,10 +82,13 @@ def load_range(certificate: CertificateSource) -> LoadRange:
     )
 
     def covered(scales: np.ndarray) -> np.ndarray:
-        operating = OperatingPoints(
-            *loading.at_scales(scales), [""] * len(scales), [study.network] * len(scales), scales
-        )
-        return np.array([[finding.covered] for finding, _ in judge.best(operating)])
+        known = np.array([any(low <= scale <= high for low, high in rechecked) for scale in scales])
+        if len(rest := scales[~known]):
+            operating = OperatingPoints(
+                *loading.at_scales(rest), [""] * len(rest), [study.network] * len(rest), rest
+            )
+            known[~known] = [finding.covered for finding, _ in judge.best(operating)]
+        return known[:, None]
 
     with progress.task("Following the load"):
         subsystems = _subsystem_intervals(certificate, loading, 1.0 if loads_folded else highest)

@@ -20,7 +20,7 @@ from kras.formats.study_file import StudySource, load_study
 from kras.formats.template import init_study
 from kras.grid.readers import NETWORK_ENDINGS
 from kras.regions.proof import Proof, as_evidence, prove
-from kras.regions.ranges import LoadRange, load_range
+from kras.regions.ranges import LoadRange, followed_range
 from kras.regions.sweeps import Sweep, sweep
 from kras.report.charts import plot_load_range
 from kras.report.cross_section import plot_region
@@ -94,7 +94,7 @@ def run(
         )
         write_text(report, render_page(Findings(study, rule, result, asked=options.get("loads"))))
         return Run(result, files=(report,), report=report, study=study)
-    ranges = load_range(certificate)
+    ranges = followed_range(certificate, just_rechecked=True)
     near = nearness(certificate, ranges)
     tightest = sorted(certificate.regions, key=lambda region: near.reserves[region.name])
     radius = options.get("box") or None
