@@ -130,7 +130,11 @@ def load_range(
 
         save_figure(kras.plot_load_range(ranges), output)
     rows = [(name, *(ends or ("none", ""))) for name, ends in ranges.subsystems.items()]
-    lines = [*table(("subsystem", "from", "to"), rows), *range_lines(ranges), *note_lines(loaded.study.notes)]
+    lines = [
+        *table(("subsystem", "from", "to"), rows),
+        *range_lines(ranges, loaded),
+        *note_lines(loaded.study.notes),
+    ]
     finish(as_json, range_values(ranges) | {"notes": loaded.study.notes}, lines)
 
 

@@ -143,14 +143,14 @@ def run(
     assert done.study is not None
     values, lines = verdict_of(done.result, done.study)
     values |= {"files": [str(file) for file in done.files], "report": str(done.report)}
-    if done.load_range:
+    if done.load_range and done.result.certificate:
         values |= {
             key: value
             for key, value in range_values(done.load_range).items()
             if key in ("system", "stable", "mw")
         }
         values["proved_box"] = done.proof.box if done.proof and done.proof.proved else None
-        lines += range_lines(done.load_range)
+        lines += range_lines(done.load_range, done.result.certificate)
     finish(as_json, values, [*lines, f"Report: {done.report}"], success=done.result.certified)
 
 

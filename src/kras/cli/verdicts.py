@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from kras.cli.terminal import finish, note_lines
 
 if TYPE_CHECKING:
-    from kras.certificate.model import Evidence
+    from kras.certificate.model import Certificate, Evidence
     from kras.regions.ranges import LoadRange
     from kras.search.rounds import Result
     from kras.system.study import Study
@@ -63,12 +63,14 @@ def range_values(ranges: "LoadRange") -> dict[str, Any]:
     }
 
 
-def range_lines(ranges: "LoadRange") -> list[str]:
+def range_lines(ranges: "LoadRange", certificate: "Certificate") -> list[str]:
     covered = "none"
     if ranges.system:
         covered = "{:g} to {:g}".format(*ranges.system)
         megawatts = dict.fromkeys(f"{ranges.mw(end):,.0f}" for end in ranges.system)
-        covered += f", which is {' to '.join(megawatts)} MW" if ranges.scaled_mw else ""
+        if ranges.scaled_mw:
+            covered += f", which is {' to '.join(megawatts)} MW"
+            covered += "" if certificate.claims.rule.dispatch else " at the power flow's voltages"
     lines = [f"Load range: {covered}" + (f" ({ranges.note})" if ranges.note else "")]
     if ranges.pieces and ranges.single:
         lines.append("Without its pieces: {:g} to {:g}".format(*ranges.single))

@@ -97,8 +97,10 @@ class Findings:
         if self.rule.dispatch:
             return text + "Generation follows in proportion, and keeps its voltages with no reactive limits."
         if self.study.balance:
-            return text + f"{quoted(self.study.balance.name)} holds its voltage, and other set-points stay."
-        return text + "Every set-point stays."
+            text += f"{quoted(self.study.balance.name)} holds its voltage, and other set-points stay. "
+        else:
+            text += "Every set-point stays. "
+        return text + "MW are at the power flow's voltages; a load may draw less where its voltage sags."
 
     def what_to_try(self) -> list[str]:
         if not self.spectrum.stable:
