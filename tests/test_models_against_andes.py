@@ -63,6 +63,13 @@ AS_ANDES_READS = {
     "ESST1A": "1 1 0.02 9 -9 8 1 0.3 0.2 9 -9 150 0.03 9 0 9 -9 0.01 1.1 0.05",
     "IEESGO": "0.2 0.05 0.15 0.3 7 0.5 180 0.7 0.4 99 0",
 }
+# A plant in the place of unit 4, with REECA1's flags PFFLAG, VFLAG and QFLAG. ANDES leaves Trv out of the
+# currents, and with both VFLAG and QFLAG set, the voltage out of its loop. PSS/E's traces cover those.
+PLANTS = {"constant Q": "0 0 0", "constant power factor": "1 0 0", "voltage control": "0 0 1"}
+PLANT = """4 'REGCA1' 1 0 0.02 10 0.9 0.4 1.22 1.2 0.8 0.4 -1.3 0.02 0 99 -99 0.7 /
+4 'REECA1' 1 0 {flags} 0 0 0.5 1.5 0 -0.1 0.1 2 1.1 -1.1 0 0 0 0 0.05 9 -9 9 -9 0.3 0.6 {gains}
+0 0.04 99 -99 9 0 9 0.06 0 9 1 9 2 9 3 9 0 9 1 9 2 9 3 9 /
+"""
 PAIRS = {
     "kundur": ("kundur/kundur.raw", "kundur/kundur_full.dyr"),
     "wecc_gencls": ("wecc/wecc.raw", "wecc/wecc_gencls.dyr"),
@@ -88,7 +95,15 @@ def systems(tmp_path_factory):
         (folder / f"{name}-andes.dyr").write_text(
             "".join(lines).replace(record, AS_ANDES_READS.get(name, record))
         )
-    theirs = files | {name: (KUNDUR / "kundur.raw", folder / f"{name}-andes.dyr") for name in RECORDS}
+    for name, flags in PLANTS.items():
+        machines = "".join(f"{bus} 'GENROU' 1 {MACHINE} /\n" for bus in range(1, 4))
+        (folder / f"{name}.dyr").write_text(machines + PLANT.format(flags=flags, gains="1.5 12"))
+        # ANDES takes Kvp and Kvi on the network's base, which is a ninth of the plant's.
+        (folder / f"{name}-andes.dyr").write_text(machines + PLANT.format(flags=flags, gains="13.5 108"))
+        files[name] = KUNDUR / "kundur.raw", folder / f"{name}.dyr"
+    theirs = files | {
+        name: (KUNDUR / "kundur.raw", folder / f"{name}-andes.dyr") for name in RECORDS | PLANTS
+    }
     arguments = [path for name, pair in theirs.items() for path in (*pair, folder / f"{name}.npy")]
     subprocess.run(
         [sys.executable, "-c", ANDES_MODES, *arguments], check=True, capture_output=True, cwd=folder
@@ -96,7 +111,7 @@ def systems(tmp_path_factory):
     return {name: (*pair, np.load(folder / f"{name}.npy")) for name, pair in files.items()}
 
 
-@pytest.mark.parametrize("name", [*RECORDS, *PAIRS])
+@pytest.mark.parametrize("name", [*RECORDS, *PLANTS, *PAIRS])
 def test_every_mode_is_one_of_andes(systems, name, tmp_path):
     raw, dyr, theirs = systems[name]
     ours = kras.eigenvalues(kras.init_study(raw, tmp_path / "study.toml", dyr=dyr)).other_values
@@ -106,4 +121,4 @@ def test_every_mode_is_one_of_andes(systems, name, tmp_path):
 
 def test_the_manual_claims_no_other_comparison():
     claimed = {name for name, (_, model) in all_parts().items() if "ANDES" in model.compared_with}
-    assert claimed == {*RECORDS, "GENROU", "GENCLS"}
+    assert claimed == {*RECORDS, "GENROU", "GENCLS", "REECA1"}

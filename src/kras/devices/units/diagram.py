@@ -12,7 +12,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from kras.devices.base import Coordinate
-from kras.devices.units.arithmetic import Signal, clip, if_below
+from kras.devices.units.arithmetic import Pair, Signal, clip, if_below
 
 Limits = tuple[Signal | None, Signal | None]
 _WINDUP_SECONDS = 1e-3  # how fast a state stops at its limit; at once would stall a stiff integrator
@@ -116,6 +116,14 @@ class Diagram:
         choices = self.tape.choices
         choices.append(self._structure.choices[len(choices)] if self._structure else bool(condition))
         return choices[-1]
+
+    def rising(self, table: list[Pair]) -> list[Pair]:
+        """The points of a curve that lie right of those before them. Records fill unused ones with zeros."""
+        points = table[:1]
+        for point in table[1:]:
+            if self.holds(point[0] > points[-1][0]):
+                points.append(point)
+        return points
 
     def remark(self, text: str) -> None:
         """A rule that was applied to untidy data. It becomes a note of the study."""

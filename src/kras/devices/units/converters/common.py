@@ -12,6 +12,10 @@ class CurrentControl(ElectricalControl):
         """The reactive current that is added in proportion to the voltage's error."""
         return 0.0
 
+    def ceilings(self: Any, blocks: Diagram, voltage: Signal) -> Pair:
+        """The largest active and reactive current, each taken alone."""
+        return self.Imax, self.Imax
+
     def commands(self: Any, blocks: Diagram, signals: Signals, active: Signal, reactive: Signal) -> Pair:
         # In a dip, or above Vup, the control freezes and follows other rules.
         terminal = blocks.limit(signals.terminal_voltage, self.Vdip, self.Vup)
@@ -25,15 +29,17 @@ class CurrentControl(ElectricalControl):
             blocks, voltage
         )
         active_current = blocks.lag("Pord", active, self.Tpord, limits=(self.PMIN, self.PMAX)) / voltage
+        most_active, most_reactive = self.ceilings(blocks, voltage)
         if blocks.holds(self.PQFLAG == 1):
-            active_current = blocks.limit(active_current, 0.0, self.Imax)
-            left = self._left_beside(active_current)
+            active_current = blocks.limit(active_current, 0.0, most_active)
+            left = self._left_beside(active_current, most_reactive)
             return active_current, blocks.limit(reactive_current, -left, left)
-        reactive_current = blocks.limit(reactive_current, -self.Imax, self.Imax)
-        return blocks.limit(active_current, 0.0, self._left_beside(reactive_current)), reactive_current
+        reactive_current = blocks.limit(reactive_current, -most_reactive, most_reactive)
+        left = self._left_beside(reactive_current, most_active)
+        return blocks.limit(active_current, 0.0, left), reactive_current
 
-    def _left_beside(self: Any, current: Signal) -> Signal:
-        return sqrt(clip(self.Imax**2 - current**2, 1e-12, None))
+    def _left_beside(self: Any, current: Signal, ceiling: Signal) -> Signal:
+        return clip(sqrt(clip(self.Imax**2 - current**2, 1e-12, None)), None, ceiling)
 
     def _reactive_current(
         self: Any, blocks: Diagram, signals: Signals, reference: Signal, voltage: Signal

@@ -1,12 +1,17 @@
 """REECA1, the electrical control of a wind plant. It adds reactive current only in a voltage dip."""
 
+import itertools
+
+from kras.devices.units.arithmetic import Pair, Signal, clip
 from kras.devices.units.converters.common import CurrentControl
+from kras.devices.units.diagram import Diagram
 from kras.devices.units.parts import WECC_GUIDE, choice, elsewhere, number, seconds, unused
 
 
 class REECA1(CurrentControl):
     model = "REECA1"
     source = WECC_GUIDE
+    compared_with = "ANDES"
 
     BUSR: float = elsewhere("a bus whose voltage to control")
     PFFLAG: float = choice("1 to hold the power factor")
@@ -43,19 +48,34 @@ class REECA1(CurrentControl):
     PMIN: float = number("its lower limit")
     Imax: float = number("largest current", "positive")
     Tpord: float = seconds("lag of the power order")
-    Vq1: float = unused("the current limit in a dip")
-    Iq1: float = unused("the current limit in a dip")
-    Vq2: float = unused("the current limit in a dip")
-    Iq2: float = unused("the current limit in a dip")
-    Vq3: float = unused("the current limit in a dip")
-    Iq3: float = unused("the current limit in a dip")
-    Vq4: float = unused("the current limit in a dip")
-    Iq4: float = unused("the current limit in a dip")
-    Vp1: float = unused("the current limit in a dip")
-    Ip1: float = unused("the current limit in a dip")
-    Vp2: float = unused("the current limit in a dip")
-    Ip2: float = unused("the current limit in a dip")
-    Vp3: float = unused("the current limit in a dip")
-    Ip3: float = unused("the current limit in a dip")
-    Vp4: float = unused("the current limit in a dip")
-    Ip4: float = unused("the current limit in a dip")
+    Vq1: float = number("voltage at point 1 of the reactive current's limit", default=0.0)
+    Iq1: float = number("the limit there", default=0.0)
+    Vq2: float = number("voltage at point 2 of the reactive current's limit", default=0.0)
+    Iq2: float = number("the limit there", default=0.0)
+    Vq3: float = number("voltage at point 3 of the reactive current's limit", default=0.0)
+    Iq3: float = number("the limit there", default=0.0)
+    Vq4: float = number("voltage at point 4 of the reactive current's limit", default=0.0)
+    Iq4: float = number("the limit there", default=0.0)
+    Vp1: float = number("voltage at point 1 of the active current's limit", default=0.0)
+    Ip1: float = number("the limit there", default=0.0)
+    Vp2: float = number("voltage at point 2 of the active current's limit", default=0.0)
+    Ip2: float = number("the limit there", default=0.0)
+    Vp3: float = number("voltage at point 3 of the active current's limit", default=0.0)
+    Ip3: float = number("the limit there", default=0.0)
+    Vp4: float = number("voltage at point 4 of the active current's limit", default=0.0)
+    Ip4: float = number("the limit there", default=0.0)
+
+    def ceilings(self, blocks: Diagram, voltage: Signal) -> Pair:
+        active = [(self.Vp1, self.Ip1), (self.Vp2, self.Ip2), (self.Vp3, self.Ip3), (self.Vp4, self.Ip4)]
+        reactive = [(self.Vq1, self.Iq1), (self.Vq2, self.Iq2), (self.Vq3, self.Iq3), (self.Vq4, self.Iq4)]
+        return self._ceiling(blocks, voltage, active), self._ceiling(blocks, voltage, reactive)
+
+    def _ceiling(self, blocks: Diagram, voltage: Signal, table: list[Pair]) -> Signal:
+        """Straight lines between the points that rise, and level outside them. Zeros mean no table."""
+        if blocks.holds(sum(current**2 for _, current in table) == 0):
+            return self.Imax
+        points = blocks.rising(table)
+        ceiling = points[0][1]
+        for (start, low), (end, high) in itertools.pairwise(points):
+            ceiling = ceiling + (high - low) / (end - start) * (clip(voltage, start, end) - start)
+        return clip(ceiling, None, self.Imax)

@@ -9,6 +9,7 @@ from kras.devices.units.parts import Signals, number, seconds, unused
 class DC4B(DcExciter):
     model = "DC4B"
     source = STANDARD
+    compared_with = "OpenIPSL's equations"
 
     OEL: float = unused("where a limiter would act")
     UEL: float = unused("where a limiter would act")

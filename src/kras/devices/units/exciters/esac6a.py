@@ -9,6 +9,7 @@ from kras.devices.units.parts import Signals, number, seconds
 class ESAC6A(AcExciter):
     model = "ESAC6A"
     source = STANDARD
+    compared_with = "Dynawo's equations"
 
     TR: float = seconds("lag of the voltage measurement")
     KA: float = number("gain of the regulator", "positive")

@@ -6,5 +6,5 @@ from kras.devices.units.exciters.ieeex1 import IEEEX1
 class EXDC1(IEEEX1):
     model = "EXDC1"
     source = "PSLF model library"
-    compared_with = ""
+    compared_with = "GridKit's equations"
     on_the_shaft = True

@@ -8,6 +8,7 @@ from kras.devices.units.parts import Signals, number, seconds
 
 class EXPIC1(RotatingExciter):
     model = "EXPIC1"
+    compared_with = "GridKit's equations"
 
     TR: float = seconds("lag of the voltage measurement")
     KA: float = number("integral gain, 1/s", "positive")

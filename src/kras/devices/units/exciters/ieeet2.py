@@ -8,6 +8,7 @@ from kras.devices.units.parts import Signals, number, seconds
 
 class IEEET2(DcExciter):
     model = "IEEET2"
+    compared_with = "OpenIPSL's equations"
 
     TR: float = seconds("lag of the voltage measurement")
     KA: float = number("gain of the regulator", "positive")

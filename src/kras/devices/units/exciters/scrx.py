@@ -8,7 +8,7 @@ from kras.devices.units.parts import Signals, choice, unused
 
 class SCRX(SEXS):
     model = "SCRX"
-    compared_with = ""
+    compared_with = "OpenIPSL's equations"
 
     CSWITCH: float = choice("0 if fed from the terminals, 1 if not")
     rc_rfd: float = unused("it matters only for a negative field current")

@@ -10,6 +10,7 @@ from kras.devices.units.parts import Governor, Signals, choice, number, seconds,
 
 class GGOV1(Governor):
     model = "GGOV1"
+    compared_with = "OpenIPSL's equations"
 
     Rselect: float = choice(
         "droop on: 1 electrical power, -1 the valve, -2 the governor's output, 0 nothing", (-2, -1, 0, 1)

@@ -3,7 +3,7 @@
 import itertools
 import math
 
-from kras.devices.units.arithmetic import Pair, Signal, clip
+from kras.devices.units.arithmetic import Signal, clip
 from kras.devices.units.diagram import Diagram
 from kras.devices.units.governors.ieeeg1 import IEEEG1
 from kras.devices.units.parts import Signals, choice, number, unused
@@ -11,7 +11,7 @@ from kras.devices.units.parts import Signals, choice, number, unused
 
 class WSIEG1(IEEEG1):
     model = "WSIEG1"
-    compared_with = ""
+    compared_with = "OpenIPSL's equations"
 
     db1: float = number("dead band of the speed, Hz", "not negative")
     err: float = unused("hysteresis at the edge of the dead band")
@@ -48,11 +48,7 @@ class WSIEG1(IEEEG1):
             (self.GV4, self.PGV4),
             (self.GV5, self.PGV5),
         ]
-        points: list[Pair] = [(0.0, 0.0)]
-        for opening, power in given:
-            if blocks.holds(opening > points[-1][0]):
-                points.append((opening, power))
         steam = valve
-        for (start, low), (end, high) in itertools.pairwise(points):
+        for (start, low), (end, high) in itertools.pairwise(blocks.rising([(0.0, 0.0), *given])):
             steam = steam + ((high - low) / (end - start) - 1) * (clip(valve, start, end) - start)
         return steam

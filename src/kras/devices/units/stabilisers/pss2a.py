@@ -12,6 +12,7 @@ from kras.devices.units.stabilisers.common import INPUTS, measured, washout_or_l
 class PSS2A(Stabiliser):
     model = "PSS2A"
     source = STANDARD
+    compared_with = "PSS/E traces"
 
     ICS1: float = choice(INPUTS, range(7))
     REMBUS1: float = elsewhere("a bus to measure at")

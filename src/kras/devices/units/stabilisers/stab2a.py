@@ -7,6 +7,7 @@ from kras.devices.units.parts import Signals, Stabiliser, number, seconds
 
 class STAB2A(Stabiliser):
     model = "STAB2A"
+    compared_with = "OpenIPSL's equations"
 
     K2: float = number("gain of each of three washouts")
     T2: float = seconds("their time constant", "positive")
