@@ -115,7 +115,9 @@ def random_grids(wanted, free):
 def widest(study, filters, low, high, wanted):
     for _ in range(5):
         middle = (low + high) / 2
-        fits = kras.certify(study, filters=filters, method="newton", **wanted(middle)).certified
+        fits = kras.certify(
+            study, filters=filters, method="newton", slopes="none", **wanted(middle)
+        ).certified
         low, high = (middle, high) if fits else (low, middle)
     return low
 

@@ -4,6 +4,7 @@ Without the term, its test fails.
 """
 
 import dataclasses
+import itertools
 
 import jax.numpy as jnp
 import mpmath
@@ -16,7 +17,7 @@ from scipy import sparse
 import kras
 from kras.regions.cells import CellTest
 from kras.verify.coupling import kron_reduced
-from kras.verify.local import plain_margins
+from kras.verify.local import clear_when_scaled, plain_margins
 from kras.verify.rounding import UNIT, Ball
 from kras_kernels import enclosure
 from support import alone
@@ -62,6 +63,25 @@ def test_a_margin_within_rounding_of_zero_is_not_clear():
         return plain_margins(region, region.subsystem.parameters, region.point[None])
 
     assert judged(1e-13).values > 0 and not judged(1e-13).clear and judged(1e-8).clear
+
+
+def test_a_clear_margin_survives_the_worst_change_of_every_term():
+    generator, count = np.random.default_rng(0), 2000
+    rotations = np.linalg.qr(generator.normal(size=(count, 4, 4)))[0]
+    values = np.column_stack([10 ** generator.uniform(-11, -6, count), np.ones((count, 3))])
+    matrices = rotations * values[:, None] @ rotations.mT
+    cancelled = np.triu(10 ** generator.uniform(-2, 3, (count, 4, 4)), 1)
+    terms = np.abs(matrices) + cancelled + cancelled.mT
+    # The worst changes are among these (Rohn, SIAM J. Matrix Anal. Appl. 15, 1994).
+    signs = [np.outer(z, z) for z in itertools.product((1, -1), repeat=4)]
+
+    def survives(allowance):
+        return np.all([np.linalg.eigvalsh(matrices - allowance * s * terms)[:, 0] > 0 for s in signs], axis=0)
+
+    units = 2.0 ** generator.integers(-20, 20, (count, 4))
+    units = units[:, :, None] * units[:, None, :]
+    clear = clear_when_scaled(matrices * units, terms * units)
+    assert np.all(survives(1e-10)[clear]) and np.mean(clear[survives(2e-10)]) > 0.95
 
 
 def test_a_cell_is_not_passed_on_its_first_order_alone():

@@ -14,6 +14,8 @@ from kras.system.equations import Points
 from kras.system.study import Study
 from kras.system.subsystem import Subsystem
 
+_ADMITTANCE_FOR_RATING = 4.0  # that of a machine behind its subtransient reactance
+
 
 @dataclass(frozen=True)
 class Ports:
@@ -74,12 +76,20 @@ def network_ports(
     if units is None:
         strength = np.abs(Y.diagonal())[nodes]
         strength[alive[nodes]] = (on_kept @ np.abs(reduced.diagonal()))[alive[nodes]]
-        root = np.sqrt(np.maximum(strength, 1e-3) / 2) if scaled else np.ones(count)
+        admittance = np.maximum(np.minimum(strength / 2, _largest_admittances(listed)), 5e-4)
+        root = np.sqrt(admittance) if scaled else np.ones(count)
         units = np.repeat(np.concatenate([1 / root, root])[order], 2, axis=1)
         if framed:  # the frame's speed is about its gain times the angle of a voltage
             speed = study.symmetry.frames[0].gain / root if scaled else root
             units = np.column_stack([units, speed])
     return Ports(sparse.csr_array(sparse.diags_array(1 / units.ravel()) @ maps), units)
+
+
+def _largest_admittances(listed: Sequence[Subsystem]) -> np.ndarray:
+    """A short tie makes a bus look far stronger than its unit or load, whose slack would then be lost."""
+    sizes = np.array([max(abs(one.power), one.device.rating) for one in listed])
+    known = [one.is_load or one.device.rating > 0 for one in listed]
+    return np.where(known, _ADMITTANCE_FOR_RATING * np.maximum(sizes, np.median(sizes) / 10), np.inf)
 
 
 def _frame_speeds(study: Study, listed: Sequence[Subsystem], kept: np.ndarray) -> sparse.csr_array:

@@ -21,7 +21,7 @@ from kras.system.study import Study
 
 # Sizes are the entries of all the X together.
 _MOST_FOR_ONE_THREAD = 1_500
-_MOST_FOR_ONE_FILTER, _MOST_FOR_TWO_FILTERS = 30_000, 18_000  # that the search tries unasked
+_MOST_FOR_ONE_FILTER, _MOST_FOR_TWO_FILTERS = 30_000, 35_000  # that the search tries unasked
 _MOST_FOR_SECOND_OPINION, _MOST_AFTER_A_BREAKDOWN = 200, 2000
 
 

@@ -54,13 +54,35 @@ def plain_margins(
         valid = valid & np.isfinite(size)
         values = np.where(valid, np.linalg.eigvalsh(np.where(valid[:, None, None], -L, 0))[:, 0], -np.inf)
         clear = values > ALLOWANCE * size
-        # States differ in size by orders of magnitude. Close calls are decided with that scaled away.
         close = np.flatnonzero(valid & ~clear & (values > -ALLOWANCE * size))
-        scale = (np.diagonal(terms[close], 0, 1, 2) + 1e-30 * size[close, None] + 1e-100) ** -0.5
-        scales = scale[:, :, None] * scale[:, None, :]
-        bar = ALLOWANCE * np.linalg.norm(terms[close] * scales, axis=(1, 2))
-        clear[close] = np.linalg.eigvalsh(-L[close] * scales)[:, 0] > bar
+        clear[close] = clear_when_scaled(-L[close], terms[close])
     return Margins(values, clear)
+
+
+def clear_when_scaled(matrices: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """True only where no change of each entry by the allowance of its terms can end positive definiteness.
+
+    States differ in size by orders of magnitude, and close calls are decided with that scaled away.
+    """
+    floor = 1e-30 * np.linalg.norm(terms, axis=(1, 2))[:, None] + 1e-100
+    sizes = np.diagonal(terms, 0, 1, 2) + floor
+    matrices, terms = _divided(matrices, sizes), _divided(terms, sizes)
+    values, vectors = np.linalg.eigh(matrices)
+    clear = values[:, 0] > ALLOWANCE * np.linalg.norm(terms, axis=(1, 2))
+
+    # For any positive weights w, Gershgorin's theorem bounds such a change by diag(terms · w / w).
+    # It is sharpest with most weight on the directions that have least to spare.
+    thin = np.flatnonzero(~clear & (values[:, 0] > 0))
+    weights = np.sqrt(np.sum(vectors[thin] ** 2 / values[thin, None], axis=2))
+    bounds = np.sum(terms[thin] * weights[:, None], axis=2) / weights
+    clear[thin] = np.linalg.eigvalsh(_divided(matrices[thin], np.maximum(bounds, 1)))[:, 0] > ALLOWANCE
+    return clear
+
+
+def _divided(matrices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Each row and each column by the root of its size."""
+    roots = np.sqrt(sizes)
+    return matrices / roots[:, :, None] / roots[:, None, :]
 
 
 def change_in_P(region: Region, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -63,11 +63,14 @@ class InteriorPoint:
                     rough = rough and gap > _LEAST_GAP_IN_SINGLE_PRECISION
                     program = _Program(problem, np.float32 if rough else np.float64)
                     start = program.start() if start is None else start
+                    gap_before = np.inf
                     for last in primal_dual.iterates(program, start, program.slacks(start), gap):
                         infeasible = last.value + last.gap < LEAST_SLACK and last.infeasibility < 1e-6
                         close = last.gap < (enough if last.value > _THIN_SLACK else _CLOSE) * last.value
-                        finished = infeasible or close or steps == _MOST_STEPS
-                        start, gap = last.unknowns, last.gap
+                        stalled = last.value > 0 and 0.999 < last.gap / gap_before <= 1
+                        finished = infeasible or close or stalled or steps == _MOST_STEPS
+                        start = last.unknowns
+                        gap = gap_before = last.gap
                         if finished or (rough and gap <= _LEAST_GAP_IN_SINGLE_PRECISION):
                             break
                         slot.save(unknowns=start, gap=gap, steps=steps)
