@@ -6,10 +6,11 @@ from typing import NamedTuple, NoReturn
 from kras.errors import InputError
 
 JOINED = "\x01"  # stands for a line end after "..."
-_STRING = r"""(?<![\w)\]}.'])'(?:[^'\n]|'')*+'|"[^"\n]*+\""""
+# Groups are atomic, because Python before 3.11.5 misreads a possessive quantifier on a group.
+_STRING = r"""(?<![\w)\]}.'])'(?>(?:[^'\n]|'')*)'|"[^"\n]*+\""""
 _COMMENT = re.compile(rf"{_STRING}|(?P<comment>[%#]|\.\.\.)")
 _TOKEN = re.compile(
-    rf"""(?P<space>(?:[^\S\n]|{JOINED})*+)(?:
+    rf"""(?P<space>(?>(?:[^\S\n]|{JOINED})*))(?:
         (?P<number>(?:\d++(?:\.(?![*/^'])\d*+)?|\.\d++)(?:[eEdD][-+]?\d++)?(?!\w))
       | (?P<name>[A-Za-z]\w*+)
       | (?P<string>{_STRING})

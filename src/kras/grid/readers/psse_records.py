@@ -9,7 +9,8 @@ from kras import limits
 from kras.errors import InputError, quoted
 
 # An apostrophe before a letter belongs to the name, as in 'KING'S MILL'.
-_FIELD = re.compile(r"""\s*+(?:'((?:[^']|'(?=[^\W\d][^',]*+'))*+)'|"([^"]*+)"|([^\s,/]++))?\s*+,?""")
+# The group is atomic, because Python before 3.11.5 misreads a possessive quantifier on a group.
+_FIELD = re.compile(r"""\s*+(?:'((?>(?:[^']|'(?=[^\W\d][^',]*+'))*))'|"([^"]*+)"|([^\s,/]++))?\s*+,?""")
 
 
 def split_fields(line: str) -> tuple[list[str], bool]:
