@@ -117,14 +117,6 @@ class Diagram:
         choices.append(self._structure.choices[len(choices)] if self._structure else bool(condition))
         return choices[-1]
 
-    def rising(self, table: list[Pair]) -> list[Pair]:
-        """The points of a curve that lie right of those before them. Records fill unused ones with zeros."""
-        points = table[:1]
-        for point in table[1:]:
-            if self.holds(point[0] > points[-1][0]):
-                points.append(point)
-        return points
-
     def remark(self, text: str) -> None:
         """A rule that was applied to untidy data. It becomes a note of the study."""
         self.tape.remarks.append(text)
@@ -202,6 +194,19 @@ class Diagram:
         for state, rate in zip(states, derivatives[1:], strict=True):
             state.integrate(rate)
         return sum(term * value for term, value in zip([1.0, *numerator[:rise]], derivatives, strict=False))
+
+    def curve(self, signal: Signal, table: list[Pair]) -> Signal:
+        """Straight lines between the points, and level outside them.
+
+        Records fill unused points with zeros, so one that lies no further right is skipped.
+        """
+        start, low = table[0]
+        output = low
+        for end, high in table[1:]:
+            if self.holds(end > start):
+                output = output + (high - low) / (end - start) * (clip(signal, start, end) - start)
+                start, low = end, high
+        return output
 
     def limit(
         self, signal: Signal, low: Signal | None, high: Signal | None, *, stuck: bool = False

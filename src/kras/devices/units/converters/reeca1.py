@@ -1,7 +1,5 @@
 """REECA1, the electrical control of a wind plant. It adds reactive current only in a voltage dip."""
 
-import itertools
-
 from kras.devices.units.arithmetic import Pair, Signal, clip
 from kras.devices.units.converters.common import CurrentControl
 from kras.devices.units.diagram import Diagram
@@ -71,11 +69,7 @@ class REECA1(CurrentControl):
         return self._ceiling(blocks, voltage, active), self._ceiling(blocks, voltage, reactive)
 
     def _ceiling(self, blocks: Diagram, voltage: Signal, table: list[Pair]) -> Signal:
-        """Straight lines between the points that rise, and level outside them. Zeros mean no table."""
+        """A table of zeros means that there is none."""
         if blocks.holds(sum(current**2 for _, current in table) == 0):
             return self.Imax
-        points = blocks.rising(table)
-        ceiling = points[0][1]
-        for (start, low), (end, high) in itertools.pairwise(points):
-            ceiling = ceiling + (high - low) / (end - start) * (clip(voltage, start, end) - start)
-        return clip(ceiling, None, self.Imax)
+        return clip(blocks.curve(voltage, table), None, self.Imax)

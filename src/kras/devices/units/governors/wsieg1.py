@@ -1,9 +1,8 @@
 """WSIEG1, WECC's form of IEEEG1, with a dead band, backlash and a valve curve."""
 
-import itertools
 import math
 
-from kras.devices.units.arithmetic import Signal, clip
+from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
 from kras.devices.units.governors.ieeeg1 import IEEEG1
 from kras.devices.units.parts import Signals, choice, number, unused
@@ -48,7 +47,5 @@ class WSIEG1(IEEEG1):
             (self.GV4, self.PGV4),
             (self.GV5, self.PGV5),
         ]
-        steam = valve
-        for (start, low), (end, high) in itertools.pairwise(blocks.rising([(0.0, 0.0), *given])):
-            steam = steam + ((high - low) / (end - start) - 1) * (clip(valve, start, end) - start)
-        return steam
+        excess = [(opening, power - opening) for opening, power in given]
+        return valve + blocks.curve(valve, [(0.0, 0.0), *excess])
