@@ -4,7 +4,7 @@ import json
 import tempfile
 from pathlib import Path
 
-from common import CASES, measured, target
+from common import ANDES_CASES, CASES, measured, target
 
 PLAIN_SWEEP = """
 import json, sys
@@ -45,6 +45,9 @@ def main():
             f"run ieee39, with an empty cache: {seconds:.0f} s, {memory:.0f} MB, "
             f"loads {found['system']}, proved box {found['proved_box']}"
         )
+        files = ANDES_CASES / "kundur/kundur.raw", "--dyr", ANDES_CASES / "kundur/kundur_full.dyr"
+        seconds, _, output = kras_command("run", *files, "-o", folder / "kundur", "--json", **cache)
+        print(f"run on Kundur's two files: {seconds:.0f} s, MW {json.loads(output)['mw']}", flush=True)
         print(f"equilibria ieee9: {kras_command('equilibria', 'ieee9', **cache)[0]:.1f} s")
         for study, radius in (("ieee9", 0.02), ("ieee39", 0.01)):
             kras_command("certify", study, "--box", radius, "-o", file := folder / f"{study}.json", **cache)
