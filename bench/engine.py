@@ -18,8 +18,8 @@ import numpy as np
 
 import kras
 from common import ROOT, best_seconds, target
-from kras.certificate.inequality import rates_and_port, surplus
-from kras.regions import engine
+from kras.inequality import engine
+from kras.inequality.matrices import rates_and_port, surplus
 from kras_kernels.kernel import Kernel, sweep
 from kras_kernels.sampling import Sampler
 
@@ -113,7 +113,7 @@ def measure(label, region):
 
 def other_baselines(region, points, baseline):
     """Lines to print, and the speed of `native` over the C loop's."""
-    jacobians = region.subsystem.kind.linearise(region.subsystem.parameters, points[:100_000]).jacobians
+    jacobians = region.subsystem.structure.linearise(region.subsystem.parameters, points[:100_000]).jacobians
     matrices = surplus(*rates_and_port(jacobians, ()), region.P, region.X, region.epsilon)
     found = rates(
         {"numpy": (lambda n: np.linalg.eigvalsh(matrices[:n]), len(matrices)), "reference": baseline}

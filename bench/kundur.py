@@ -29,7 +29,7 @@ def growth_under_switching(study, change):
     """
     listed = [subsystem for subsystem in study.subsystems if subsystem.is_load or not subsystem.foldable]
     points = Loading(study).at_scales(np.array([1 - change, 1 + change]))[0]
-    ends = [s.kind.linearise(*study.equations.local(s, points)).jacobians for s in listed]
+    ends = [s.structure.linearise(*study.equations.local(s, points)).jacobians for s in listed]
     maps = network_ports(study, listed, scaled=False).maps.toarray().reshape(len(listed), 2, 2, -1)
     U, Y = (np.vstack(maps[:, k]) for k in range(2))
 

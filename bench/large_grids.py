@@ -19,7 +19,7 @@ PRODUCT = (
 )
 WITH_DENSE_SOLVER = (
     "import os; os.environ['OPENBLAS_THREAD_TIMEOUT'] = '16'; "
-    "from kras.search.solvers import newton_systems; newton_systems.LARGEST_DENSE = 10**9; "
+    "from kras.search.solvers.newton import newton_systems; newton_systems.LARGEST_DENSE = 10**9; "
     "from kras.cli.main import main; main()"
 )
 

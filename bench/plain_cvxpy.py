@@ -17,7 +17,7 @@ from kras.search.problem import LocalProblem
 
 study = kras.load_study(sys.argv[1])
 ports = network_ports(study, study.subsystems)
-jacobians = [s.kind.linearise(s.parameters, s.point[None]).jacobians for s in study.subsystems]
+jacobians = [s.structure.linearise(s.parameters, s.point[None]).jacobians for s in study.subsystems]
 maps = sparse.csr_array(ports.maps @ sparse.diags_array(ports.maps.power(2).sum(axis=0) ** -0.5))
 
 began = time.perf_counter()

@@ -33,7 +33,7 @@ def row(raw, dyr):
     began = time.perf_counter()
     result = kras.certify(study, dispatch=True, widen=True)
     seconds = time.perf_counter() - began
-    units = sum(bool(subsystem.kind.states) for subsystem in study.subsystems)
+    units = sum(bool(subsystem.structure.states) for subsystem in study.subsystems)
     cells = [
         dyr.stem,
         units,

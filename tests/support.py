@@ -56,7 +56,7 @@ def alone(device, **options):
 def random_region(device, seed=0):
     """With random matrices, which the sweep engine must handle like any others."""
     study, generator = alone(device), np.random.default_rng(seed)
-    states = study.subsystems[0].kind.states
+    states = study.subsystems[0].structure.states
     matrices = {"P": generator.normal(size=(states, states)), "X": generator.normal(size=(4, 4))}
     return kras.given_certificate(study, {"device": matrices}, 1e-3).region("device")
 

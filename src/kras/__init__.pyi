@@ -1,6 +1,12 @@
+from .analysis.extraction import extract as extract
+from .analysis.ranges import load_range as load_range
+from .analysis.response import simulate as simulate
+from .analysis.screening import covers as covers
+from .analysis.screening import screen as screen
 from .api.answers import check as check
 from .api.answers import eigenvalues as eigenvalues
 from .api.answers import find_equilibria as find_equilibria
+from .api.job import run as run
 from .api.searches import certify as certify
 from .api.searches import outages as outages
 from .certificate.model import Certificate as Certificate
@@ -15,12 +21,7 @@ from .formats.single_device import device_study as device_study
 from .formats.study_file import load_study as load_study
 from .formats.template import init_study as init_study
 from .grid.readers import power_flow as power_flow
-from .regions.extraction import extract as extract
-from .regions.proof import prove as prove
-from .regions.ranges import load_range as load_range
-from .regions.response import simulate as simulate
-from .regions.screening import covers as covers
-from .regions.screening import screen as screen
+from .proof.boxes import prove as prove
 from .regions.sections import section as section
 from .regions.sweeps import sweep as sweep
 from .report.charts import plot_eigenvalues as plot_eigenvalues
@@ -28,7 +29,6 @@ from .report.charts import plot_iterations as plot_iterations
 from .report.charts import plot_load_range as plot_load_range
 from .report.charts import plot_simulation as plot_simulation
 from .report.cross_section import plot_region as plot_region
-from .report.job import run as run
 from .search.solvers.admm.options import AdmmOptions as AdmmOptions
 from .system.conditions import Conditions as Conditions
 from .system.events import Jump as Jump

@@ -30,7 +30,9 @@ def eigenvalues(study: StudySource, load: float = 1.0, *, dispatch: bool = False
     if point is None:
         raise InputError(f"{study.name}: {no_equilibrium(study, f'at load scale {load:g}')}")
     if limited := [
-        quoted(subsystem.name) for subsystem in study.equations.past_limits(point)[0] if subsystem.kind.states
+        quoted(subsystem.name)
+        for subsystem in study.equations.past_limits(point)[0]
+        if subsystem.structure.states
     ]:
         notify(f"{some(limited)} is at or past a limit, and the eigenvalues leave its limiter out")
     return spectrum_at(study, point)

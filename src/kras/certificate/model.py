@@ -9,9 +9,9 @@ import numpy as np
 
 from kras.certificate.claims import Claims
 from kras.certificate.region import Region
-from kras.certificate.slope import Slope
 from kras.errors import InputError, quoted
 from kras.files import PathLike
+from kras.inequality.slope import Slope
 from kras.system.frames import Frame
 from kras.system.study import Study
 from kras.system.subsystem import Subsystem

@@ -41,7 +41,7 @@ def extract(
     as_json: Json = False,
 ) -> None:
     """Write the ordinary certificate that holds at one load."""
-    from kras.regions.extraction import NotCovered
+    from kras.analysis.extraction import NotCovered
 
     protect(output, certificate)
     loaded = kras.load_certificate(certificate)
@@ -81,3 +81,6 @@ def local(
     if output:
         given.save(output)
     regions.show_sweep(found, as_json)
+
+
+COMMANDS = check, extract, local

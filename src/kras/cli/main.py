@@ -11,19 +11,27 @@ import typer
 
 import kras
 from kras import progress
-from kras.cli import certificates, grids, regions, searches, simulation
+from kras.cli import (
+    certificates,
+    grids,
+    modes,
+    outages,
+    proofs,
+    ranges,
+    regions,
+    screening,
+    searches,
+    simulation,
+)
 from kras.cli.terminal import ProgressBars, ProgressLines, printable, show_warning
 from kras.errors import InputError
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (
-    *(searches.run, searches.certify, searches.outages, certificates.check, certificates.extract),
-    *(regions.sweep, regions.load_range, regions.plot, regions.screen, regions.prove),
-    *(grids.equilibria, grids.eig, simulation.simulate, grids.flow, grids.init, certificates.local),
-):
-    app.command(command.__name__.removeprefix("load_"))(command)
+for group in (searches, outages, ranges, screening, modes, certificates, regions, proofs, simulation, grids):
+    for command in group.COMMANDS:
+        app.command(command.__name__.removeprefix("load_"))(command)
 
 
 def _version(wanted: bool) -> None:

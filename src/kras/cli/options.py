@@ -62,6 +62,19 @@ LocalSignals = Annotated[
     bool, Option("--local-signals", help="Measure at a unit's terminal what its data measure elsewhere.")
 ]
 Dispatch = Annotated[bool | None, Option("--dispatch/--no-dispatch", help="Let generation follow the load.")]
+Seconds = Annotated[float | None, Option(metavar="S", help="The time that the search for pieces may take.")]
+Loads = Annotated[str | None, Option(metavar="LO:HI", help="Cover this range of load scales.")]
+DispatchLimits = Annotated[
+    str, Option(metavar="on|off", help="Under dispatch, keep each generator within its limits of P and Q.")
+]
+Damping = Annotated[
+    str | None, Option(metavar="RATIO", help="Ask for this damping ratio in every mode, such as 0.03 or 3%.")
+]
+Decay = Annotated[float | None, Option(metavar="RATE", help="Ask that every mode decays this fast, in 1/s.")]
+Swing = Annotated[
+    str | None,
+    Option(metavar="power|torque", help="The swing equation of a dyr file's units: PSS/E's, or ANDES's."),
+]
 Mw = Annotated[bool, Option("--mw", help="The conditions hold MW, and not factors.")]
 AtLoad = Annotated[float | None, Option(metavar="S", help="Take the regions that hold at this load scale.")]
 

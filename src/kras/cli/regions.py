@@ -4,7 +4,7 @@ import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 import kras
 from kras.cli.options import (
@@ -12,20 +12,15 @@ from kras.cli.options import (
     Backend,
     CertificateFile,
     DeviceName,
-    Dispatch,
-    Encoding,
-    Figure,
     Json,
     Models,
-    Mw,
     Ray,
     Seed,
     certificate_at,
     numbers,
     protect,
 )
-from kras.cli.terminal import finish, note_lines, point_text, table
-from kras.cli.verdicts import range_lines, range_values
+from kras.cli.terminal import finish, point_text
 from kras.errors import InputError
 
 if TYPE_CHECKING:
@@ -119,25 +114,6 @@ def show_sweep(found: "Sweep", as_json: bool, *, with_box: bool = False) -> None
     finish(as_json, dataclasses.asdict(found) | {"share": found.share}, lines)
 
 
-def load_range(
-    certificate: CertificateFile, output: Figure = None, models: Models = None, as_json: Json = False
-) -> None:
-    """Find the load scales at which each subsystem stays in its region."""
-    loaded = kras.load_certificate(certificate)
-    ranges = kras.load_range(loaded)
-    if output:
-        from kras.report.figures import save_figure
-
-        save_figure(kras.plot_load_range(ranges), output)
-    rows = [(name, *(ends or ("none", ""))) for name, ends in ranges.subsystems.items()]
-    lines = [
-        *table(("subsystem", "from", "to"), rows),
-        *range_lines(ranges, loaded),
-        *note_lines(loaded.study.notes),
-    ]
-    finish(as_json, range_values(ranges) | {"notes": loaded.study.notes}, lines)
-
-
 def plot(
     certificate: CertificateFile,
     device: DeviceName,
@@ -172,86 +148,4 @@ def plot(
     finish(as_json, {"figure": str(output)}, [f"Figure: {output}"])
 
 
-def screen(
-    certificate: CertificateFile,
-    conditions: Annotated[Path, Argument(metavar="CONDITIONS", help="A CSV file of load factors by bus.")],
-    output: Annotated[
-        Path | None, Option("--output", "-o", metavar="CSV", help="Write the verdicts here.")
-    ] = None,
-    mw: Mw = False,
-    dispatch: Dispatch = None,
-    encoding: Encoding = None,
-    models: Models = None,
-    as_json: Json = False,
-) -> None:
-    """Give a verdict for each operating condition, with no new SDP."""
-    from kras.text_encoding import reading_as
-
-    protect(output, certificate, conditions)
-    loaded = kras.load_certificate(certificate)
-    with reading_as(encoding):
-        found = kras.screen(loaded, conditions, mw=mw, dispatch=dispatch)
-    rows = [
-        (
-            label,
-            "certified" if certified else "not certified",
-            name or "",
-            "" if reserve is None else f"{100 * reserve:.0f} %",
-            reason,
-        )
-        for label, certified, name, _, reason, reserve in found.table()[1]
-    ]
-    if output:
-        found.save(output)
-    lines = (
-        [f"Verdicts: {output}"]
-        if output
-        else table(("condition", "verdict", "limiting", "reserve", ""), rows)
-    )
-    finish(
-        as_json,
-        vars(found),
-        [
-            *lines,
-            f"{sum(found.certified)} of {len(rows)} conditions are certified.",
-            *note_lines(found.notes),
-        ],
-    )
-
-
-def prove(
-    certificate: CertificateFile,
-    box: Annotated[
-        float | None, Option(metavar="R", help="The radius; by default the largest that it can prove.")
-    ] = None,
-    load: AtLoad = None,
-    seconds: Annotated[float, Option(metavar="S", help="After this time the answer is 'undecided'.")] = 120.0,
-    output: Annotated[
-        Path | None,
-        Option("--output", "-o", metavar="CERT", help="Write the certificate here, with the proof noted."),
-    ] = None,
-    models: Models = None,
-    as_json: Json = False,
-) -> None:
-    """Prove that a whole box lies in the regions, rounding included."""
-    from kras.regions.proof import with_proof
-
-    protect(output, *([] if load is None else [certificate]))
-    loaded = certificate_at(certificate, load)
-    proof = kras.prove(loaded, box, seconds=seconds)
-    lines = [f"{'Proved' if proof.proved else 'Not proved'}: {proof.reason}"]
-    if proof.device and proof.point is not None:
-        lines.append(f"The point is {point_text(loaded.region(proof.device).coordinates, proof.point)}.")
-    saved = True
-    if proof.proved and output:
-        verdict = kras.check(loaded)
-        if saved := verdict.certified:
-            with_proof(loaded, verdict, proof).save(output)
-            lines += [
-                f"Left out of {output}, as it was not repeated: {item.claim}: {item.level}"
-                for item in verdict.not_repeated
-            ]
-        else:
-            lines.append(f"Nothing was saved, as the certificate's own claims fail: {verdict.reason}")
-    values = {"proved": proof.proved, **vars(proof), "notes": loaded.study.notes}
-    finish(as_json, values, [*lines, *note_lines(loaded.study.notes)], success=proof.proved and saved)
+COMMANDS = sweep, plot

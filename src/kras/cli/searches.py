@@ -1,7 +1,6 @@
 """The commands that search for certificates."""
 
 import dataclasses
-from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,22 +15,24 @@ from kras.cli.options import (
     Encoding,
     Filters,
     Json,
+    Loads,
     LocalSignals,
     Models,
     Mw,
     QLimits,
     Ray,
+    Seconds,
     SkipUnknown,
     StudyName,
     numbers,
     protect,
     whole_numbers,
 )
-from kras.cli.terminal import finish, note_lines, table
-from kras.cli.verdicts import conclude, range_lines, range_values, verdict_of
+from kras.cli.ranges import range_lines, range_values
+from kras.cli.terminal import finish
+from kras.cli.verdicts import conclude, verdict_of
 from kras.errors import InputError, quoted, suggest
 
-Loads = Annotated[str | None, Option(metavar="LO:HI", help="Cover this range of load scales.")]
 Box = Annotated[
     float | None, Option(metavar="R", help="Cover a box of this radius around the operating point.")
 ]
@@ -67,7 +68,6 @@ State = Annotated[
 ]
 Buses = Annotated[str | None, Option(metavar="A,B,...", help="Scale only the loads at these buses.")]
 Areas = Annotated[str | None, Option(metavar="A,B,...", help="Scale only the loads in these areas.")]
-Seconds = Annotated[float | None, Option(metavar="S", help="The time that the search for pieces may take.")]
 _PASSED_ON = (
     "box",
     "equilibria",
@@ -199,52 +199,6 @@ def certify(
     conclude(result, loaded, output, as_json)
 
 
-def outages(
-    study: StudyName,
-    output: CertificateOutput = None,
-    csv: Annotated[
-        Path | None,
-        Option("--csv", metavar="FILE", help="Write the table here; by default beside the certificate."),
-    ] = None,
-    filters: Filters = "auto",
-    seconds: Seconds = None,
-    ray: Ray = None,
-    encoding: Encoding = None,
-    models: Models = None,
-    as_json: Json = False,
-) -> None:
-    """Give a verdict for the outage of each branch."""
-    if output and not csv and (output.is_file() or not output.exists()):
-        csv = output.with_name(f"{output.stem}-outages.csv")
-    for file in (output, csv):
-        protect(file, study, *(models or ()))
-    loaded = kras.load_study(study, encoding=encoding)
-    found = kras.outages(loaded, filters=filters, seconds=seconds, ray=ray)
-    header, rows = found.table()
-    counts = ", ".join(
-        f"{verdict}: {count}" for verdict, count in Counter(row[3] for row in rows).most_common()
-    )
-    lines = [
-        *table(header, rows),
-        f"{len(rows)} outages; {counts}.",
-        f"Sets of matrices: {found.certificates}, found in {found.search_seconds:.3g} s. "
-        f"The steady states and their eigenvalues took {found.eigenvalue_seconds:.3g} s.",
-        *note_lines(loaded.notes),
-    ]
-    if output and found.certificate:
-        found.certificate.save(output)
-        lines.append(f"Certificate: {output}")
-    if csv:
-        found.save(csv)
-        lines.append(f"Table: {csv}")
-    values = {key: getattr(found, key) for key in ("certificates", "eigenvalue_seconds", "search_seconds")}
-    finish(
-        as_json,
-        {"outages": [dict(zip(header, row, strict=True)) for row in rows], **values, "notes": loaded.notes},
-        lines,
-    )
-
-
 def _search_options(given: dict[str, Any]) -> dict[str, Any]:
     """From the arguments that `run` and `certify` share."""
     settings: dict[str, Any] = {"p_check": False} if given["no_p_check"] else {}
@@ -261,3 +215,6 @@ def _search_options(given: dict[str, Any]) -> dict[str, Any]:
         "admm": kras.AdmmOptions(**settings) if settings else None,
         **{key: given[key] for key in _PASSED_ON},
     }
+
+
+COMMANDS = run, certify

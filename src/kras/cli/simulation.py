@@ -89,7 +89,7 @@ def _kick(study: "kras.Study", text: str) -> "kras.Kick":
     from kras.certificate.region import coordinate_index
 
     time, device, state, amount = _addition(text, "--kick", "STATE")
-    names = [coordinate.name for coordinate in study.subsystem(device).kind.coordinates]
+    names = [coordinate.name for coordinate in study.subsystem(device).structure.coordinates]
     return kras.Kick(time, device, names[coordinate_index(names, state, device)], amount)
 
 
@@ -110,3 +110,6 @@ def _jumps(study: "kras.Study", texts: list[str]) -> "list[kras.Jump]":
                 f"--jump: kras equilibria lists the numbers 1 to {len(found)}, and not {number:g}"
             )
     return [kras.Jump(time, found[int(number) - 1], *share) for time, number, *share in parsed]
+
+
+COMMANDS = (simulate,)

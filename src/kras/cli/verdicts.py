@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 from kras.cli.terminal import finish, note_lines
 
 if TYPE_CHECKING:
-    from kras.certificate.model import Certificate, Evidence
-    from kras.regions.ranges import LoadRange
+    from kras.certificate.model import Evidence
     from kras.search.rounds import Result
     from kras.system.study import Study
 
@@ -55,30 +54,3 @@ def conclude(result: "Result", study: "Study", output: Path | None, as_json: boo
         result.certificate.save(output)
         lines.append(f"Certificate: {output}")
     finish(as_json, values, lines, success=result.certified)
-
-
-def range_values(ranges: "LoadRange") -> dict[str, Any]:
-    return dataclasses.asdict(ranges) | {
-        "mw": [ranges.mw(end) for end in ranges.system] if ranges.system else None
-    }
-
-
-def range_lines(ranges: "LoadRange", certificate: "Certificate") -> list[str]:
-    covered = "none"
-    if ranges.system:
-        covered = "{:g} to {:g}".format(*ranges.system)
-        megawatts = dict.fromkeys(f"{ranges.mw(end):,.0f}" for end in ranges.system)
-        if ranges.scaled_mw:
-            covered += f", which is {' to '.join(megawatts)} MW"
-            covered += "" if certificate.claims.rule.dispatch else " at the power flow's voltages"
-    lines = [f"Load range: {covered}" + (f" ({ranges.note})" if ranges.note else "")]
-    if ranges.pieces and ranges.single:
-        lines.append("Without its pieces: {:g} to {:g}".format(*ranges.single))
-    if ranges.stable:
-        lines.append("Stable by eigenvalues: {:g} to {:g}".format(*ranges.stable))
-        lines += [
-            f"  beyond {end:g}, {why}"
-            for end, why in zip(ranges.stable, ranges.stable_ends, strict=True)
-            if end
-        ]
-    return lines

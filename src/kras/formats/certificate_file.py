@@ -9,13 +9,14 @@ import numpy as np
 
 from kras import limits
 from kras.certificate.claims import Claims
+from kras.certificate.claims_entries import claims_entries, read_claims
 from kras.certificate.model import Certificate, Evidence, Piece
-from kras.certificate.port import Port
-from kras.certificate.slope import Slope, variables
 from kras.errors import InputError, quoted
 from kras.files import PathLike, read_json, write_text
-from kras.formats.claims_entries import case_entries, claims_entries, read_case, read_claims
 from kras.grid.tables import network_entries, network_from_table
+from kras.inequality.port import Port
+from kras.inequality.slope import Slope, variables
+from kras.system.case_entries import case_entries, read_case
 from kras.system.cases import study_in
 from kras.system.frames import Frame
 from kras.system.placement import STUDY_KEYS, build_study
@@ -148,9 +149,9 @@ def _matrices(
         if (listed.integer("bus"), listed.text("port")) != (subsystem.bus, subsystem.device.port):
             listed.fail("", f"the study has it at bus {subsystem.bus}, with a {subsystem.device.port} port")
         if "turn" in listed:
-            certificate.turns[name] = listed.array("turn", subsystem.kind.states)
+            certificate.turns[name] = listed.array("turn", subsystem.structure.states)
         certificate.matrices[name] = read_matrices(
-            listed, subsystem.kind.states, Port(len(filters), "turn" in listed)
+            listed, subsystem.structure.states, Port(len(filters), "turn" in listed)
         )
         if slopes_allowed and "slope" in listed:
             certificate.slopes[name] = _slope(listed, subsystem, len(certificate.matrices[name][0]))

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from numpy.typing import ArrayLike
 
 from kras.certificate.model import Certificate
-from kras.certificate.port import Port
 from kras.files import PathLike
 from kras.formats.certificate_file import read_matrices
 from kras.formats.single_device import study_from_table
 from kras.formats.study_file import StudySource, load_study, read_toml
+from kras.inequality.port import Port
 from kras.system.study import Study
 from kras.tables import Table
 
@@ -25,7 +25,7 @@ def given_certificate(
     read = {}
     for name, pair in matrices.items():
         read[name] = read_matrices(
-            Table(pair, f"the matrices of {name}"), study.subsystem(name).kind.states, Port()
+            Table(pair, f"the matrices of {name}"), study.subsystem(name).structure.states, Port()
         )
     return Certificate(study, float(epsilon), (), read)
 
@@ -41,5 +41,5 @@ def read_device_file(path: PathLike) -> tuple[Study, Certificate | None]:
     given = table.table("matrices")
     device = study.subsystems[0]
     given.allow_only(("P", "X", "epsilon"))
-    matrices = {device.name: read_matrices(given, device.kind.states, Port())}
+    matrices = {device.name: read_matrices(given, device.structure.states, Port())}
     return study, Certificate(study, given.number("epsilon", 0.0, "not negative"), (), matrices)

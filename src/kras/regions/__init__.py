@@ -1,1 +1,1 @@
-"""What the regions hold: sweeps, load ranges, screening and proofs."""
+"""What one region holds: sweeps, sections and their axes."""

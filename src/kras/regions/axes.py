@@ -79,7 +79,7 @@ class Axes:
     def _terminal(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
         subsystem = self.region.subsystem
         u = points[:, -2:] @ [1, 1j]
-        y = subsystem.kind.evaluate(parameters, points)[:, -2:] @ [1, 1j]
+        y = subsystem.structure.evaluate(parameters, points)[:, -2:] @ [1, 1j]
         voltage, drawn = (u, y) if subsystem.device.port == "voltage" else (y, u)
         power = -voltage * drawn.conj()
         return np.column_stack([power.real, power.imag, np.abs(voltage), np.angle(voltage)])
@@ -105,9 +105,9 @@ class Axes:
 
     def _put_at_rest(self, points: Points, terminal: np.ndarray) -> None:
         subsystem = self.region.subsystem
-        kind = subsystem.kind
+        structure = subsystem.structure
         # Most gains and time constants move no equilibrium.
-        rates = kind.evaluate(points.parameters, points.values)[:, :-2]
+        rates = structure.evaluate(points.parameters, points.values)[:, :-2]
         change = np.hstack([rates, self._terminal(points.parameters, points.values) - terminal])
         moved = np.flatnonzero(~(np.abs(change).max(axis=1) < 1e-10))
         voltages = terminal[:, 2] * np.exp(1j * terminal[:, 3])
@@ -115,10 +115,12 @@ class Axes:
         tunings, which = np.unique(points.parameters[moved], axis=0, return_inverse=True)
         for k, parameters in enumerate(tunings):
             rows = moved[which.ravel() == k]
-            devices, states, found = kind.device(parameters).at_other_rests(voltages[rows], currents[rows])
+            devices, states, found = structure.device(parameters).at_other_rests(
+                voltages[rows], currents[rows]
+            )
             u = voltages[rows] if subsystem.device.port == "voltage" else -currents[rows]
             values = np.where(found[:, None], np.column_stack([states, u.real, u.imag]), np.nan)
-            points[rows] = Points(values, kind.parameter_rows(devices, len(rows)))
+            points[rows] = Points(values, structure.parameter_rows(devices, len(rows)))
 
     def margins(self, values: np.ndarray, backend: str | None = None) -> np.ndarray:
         """The last axis of `values` runs over the axes. With no `backend`, no kernel is compiled."""
@@ -141,12 +143,12 @@ def _axis(region: Region, name: str) -> Axis:
     parameters = subsystem.parameter_places
     coordinate = find_coordinate(region.coordinates, name)
     if coordinate is not None and (name in region.coordinates or name not in [*parameters, *_TERMINAL]):
-        return Axis(*subsystem.kind.coordinates[coordinate][:2], Along.COORDINATE, coordinate)
+        return Axis(*subsystem.structure.coordinates[coordinate][:2], Along.COORDINATE, coordinate)
     if name in parameters:
         return Axis(name, "", Along.PARAMETER, parameters[name])
-    if (short := name.removeprefix("terminal ")) in _TERMINAL and subsystem.kind.states:
+    if (short := name.removeprefix("terminal ")) in _TERMINAL and subsystem.structure.states:
         return Axis(short, _TERMINAL[short], Along.TERMINAL, list(_TERMINAL).index(short))
-    known = [*region.coordinates, *(_TERMINAL if subsystem.kind.states else ()), *parameters]
+    known = [*region.coordinates, *(_TERMINAL if subsystem.structure.states else ()), *parameters]
     raise InputError(
         f"{quoted(region.name)} has no coordinate or parameter {quoted(name)}; {suggest(name, known)}"
     )

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from kras.certificate.region import Region
 from kras.errors import InputError
 from kras.formats.arguments import as_region
+from kras.inequality.engine import check_backend
 from kras.regions.axes import Along, Axes
-from kras.regions.engine import check_backend
 from kras.tabular import Tabular
 
 # Points along a side, rays, and lengths on each ray. Putting a device at rest costs far more than a margin.

@@ -4,8 +4,8 @@ import contextlib
 
 from kras import cluster
 from kras.certificate.region import Region
+from kras.inequality.engine import backend_for, kernel_parameters
 from kras.progress import Advance
-from kras.regions.engine import backend_for, kernel_parameters
 from kras_kernels import kernel
 from kras_kernels.sampling import Sampler
 from kras_kernels.tally import Tally

@@ -16,8 +16,8 @@ from kras.certificate.region import Region
 from kras.errors import InputError, quoted
 from kras.files import PathLike, check_writable, replacing, write_csv, write_text
 from kras.formats.arguments import as_region
+from kras.inequality.engine import backend_for, check_backend, kernel_of, kernel_parameters
 from kras.regions.axes import Axes
-from kras.regions.engine import backend_for, check_backend, kernel_of, kernel_parameters
 from kras.regions.extent import own_box
 from kras.tabular import Tabular
 from kras_kernels import kernel

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from kras.analysis.ranges import LoadRange
+from kras.analysis.response import Simulation
 from kras.errors import InputError
-from kras.regions.ranges import LoadRange
-from kras.regions.response import Simulation
 from kras.report.figures import literal, new_figure, with_wide_fonts
 from kras.system.spectrum import Spectrum
 

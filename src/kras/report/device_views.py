@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kras import progress
+from kras.analysis.ranges import LoadRange
 from kras.certificate.model import Certificate
 from kras.certificate.region import Region
 from kras.regions.axes import Axes
 from kras.regions.nearness import reserves_at
-from kras.regions.ranges import LoadRange
 from kras.regions.sections import window
 from kras.search.budget import Budget
 from kras.system.equations import Points
@@ -46,7 +46,7 @@ def device_charts(certificate: Certificate, near: Nearness) -> dict[str, list[di
     """The tightest devices first, for as long as the time lasts."""
     reserves, scales, points = near
     regions = sorted(
-        (region for region in certificate.regions if region.subsystem.kind.states),
+        (region for region in certificate.regions if region.subsystem.structure.states),
         key=lambda region: reserves[region.name],
     )
     budget = Budget(_SECONDS)

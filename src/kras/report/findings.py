@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kras.analysis.ranges import LoadRange
 from kras.certificate.model import CHECKED, PROVED, SAMPLED, Evidence
 from kras.errors import quoted, some
-from kras.regions.ranges import LoadRange
 from kras.regions.sweeps import Sweep
 from kras.report.device_views import Nearness
 from kras.search.outages import Outages

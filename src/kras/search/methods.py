@@ -7,7 +7,7 @@ from typing import Any
 from kras.search.options import SearchOptions
 from kras.search.problem import Solver
 from kras.search.solvers.admm.options import AdmmOptions
-from kras.search.solvers.interior_point import InteriorPoint
+from kras.search.solvers.newton.interior_point import InteriorPoint
 
 Managed = contextlib.AbstractContextManager[Solver]
 

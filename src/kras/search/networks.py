@@ -5,7 +5,7 @@ A whole certificate has one, but for its outages. In a piece the folded loads ch
 
 import numpy as np
 
-from kras.certificate.port import Port
+from kras.inequality.port import Port
 from kras.search.coverage import Coverage
 from kras.search.ports import Ports, network_ports
 from kras.search.problem import Matrices

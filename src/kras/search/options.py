@@ -6,7 +6,7 @@ from enum import Enum
 
 from kras.errors import InputError, quoted, suggest
 from kras.formats.certificate_file import checked_poles
-from kras.regions.engine import check_backend
+from kras.inequality.engine import check_backend
 from kras.search.solvers.admm.options import AdmmOptions
 
 METHODS = ("auto", "central", "newton", "admm", "admm-plain")

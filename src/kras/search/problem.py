@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from kras.certificate.inequality import rates_and_port
-from kras.certificate.port import Port
+from kras.inequality.matrices import rates_and_port
+from kras.inequality.port import Port
 from kras.search.budget import Budget
 from kras.search.checkpoint import Slot
 from kras.search.ports import Ports

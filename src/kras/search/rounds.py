@@ -6,9 +6,9 @@ import numpy as np
 
 from kras import progress
 from kras.certificate.model import Certificate, Evidence, Piece, evidence_table, with_evidence
-from kras.certificate.port import Port
 from kras.devices.source import Source
 from kras.errors import quoted, some
+from kras.inequality.port import Port
 from kras.regions.sweeps import sample_box
 from kras.search.budget import Budget
 from kras.search.checkpoint import Checkpoint
@@ -174,7 +174,7 @@ class Search:
     def _scenarios(self, subsystem: Subsystem) -> Scenarios:
         study = self._coverage.study
         parameters, points = study.equations.local(subsystem, self._coverage.operating.points)
-        sloped = self._form.slopes and (subsystem.kind.states or self._form.poles)
+        sloped = self._form.slopes and (subsystem.structure.states or self._form.poles)
         return Scenarios(
             subsystem,
             (parameters, points),

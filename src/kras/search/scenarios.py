@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kras.certificate.inequality import rates_and_port, surplus
 from kras.certificate.model import mixed
 from kras.certificate.region import Region
 from kras.errors import quoted
-from kras.regions.engine import backend_for, kernel_parameters
+from kras.inequality.engine import backend_for, kernel_parameters
+from kras.inequality.matrices import rates_and_port, surplus
 from kras.regions.sweeps import SEARCH_SEEDS
 from kras.search.coverage import NoCertificate
 from kras.search.problem import LocalProblem
@@ -159,7 +159,7 @@ class Scenarios:
         return np.where(self._generator.integers(0, 2, (_CORNERS, len(low))), high, low)
 
     def _linearised(self, parameters: np.ndarray, points: np.ndarray) -> _Linearised:
-        _, jacobians, valid = self.subsystem.kind.linearise(parameters, points)
+        _, jacobians, valid = self.subsystem.structure.linearise(parameters, points)
         if not valid.all():
             name = quoted(self.subsystem.name)
             raise NoCertificate(f"a wanted point of {name} is past a limit, or its model is not finite there")

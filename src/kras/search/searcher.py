@@ -9,7 +9,7 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from kras.certificate.claims import Claims
-from kras.certificate.port import Port
+from kras.inequality.port import Port
 from kras.search.budget import Budget, in_parallel
 from kras.search.checkpoint import Checkpoint
 from kras.search.coverage import Coverage, NoCertificate, coverage_of

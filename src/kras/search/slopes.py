@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kras.certificate.slope import LOAD_SCALE, Slope, offsets
+from kras.inequality.slope import LOAD_SCALE, Slope, offsets
 from kras.system.subsystem import Subsystem
 
 _LEAST_TRAVEL = 1e-6  # of a variable's size; over less, a slope would be mostly rounding
@@ -40,7 +40,7 @@ def scheduling_variable(
 
     The angle comes first because the filters' states stay in the common frame while the device turns.
     """
-    coordinates = subsystem.kind.coordinates
+    coordinates = subsystem.structure.coordinates
     travel = np.ptp(points, axis=0) / np.maximum(1, np.abs(subsystem.point))
     moving = [coordinates[k] for k in np.argsort(-travel, kind="stable") if travel[k] > _LEAST_TRAVEL]
     choices = [LOAD_SCALE] if subsystem.is_load else []

@@ -85,12 +85,14 @@ def study_in(study: Study, case: Case) -> Study:
     for subsystem in study.subsystems:
         (parameters,), (z,) = equations.local(subsystem, point)
         row = network.row[subsystem.bus]
-        drawn = subsystem.kind.evaluate(parameters, z)[-2:] if subsystem.device.port == "voltage" else z[-2:]
+        drawn = (
+            subsystem.structure.evaluate(parameters, z)[-2:] if subsystem.device.port == "voltage" else z[-2:]
+        )
         power = complex(-voltage[row] * complex(*drawn).conjugate())
         own = None if subsystem.generation is None else power - (subsystem.power - subsystem.generation)
         generation[row] += own or 0
         load[row] -= power - (own or 0)
-        device = subsystem.kind.device(parameters)
+        device = subsystem.structure.device(parameters)
         subsystems.append(dataclasses.replace(subsystem, device=device, point=z, power=power, generation=own))
     flow = dataclasses.replace(
         study.flow,

@@ -99,7 +99,9 @@ class Dispatch:
                     [states, inputs.real, inputs.imag]
                 )
                 failed[rows] |= ~found
-            moved.parameters[:, equations.slots[subsystem]] = subsystem.kind.parameter_rows(device, len(rows))
+            moved.parameters[:, equations.slots[subsystem]] = subsystem.structure.parameter_rows(
+                device, len(rows)
+            )
         points[rows] = moved
         return points, failed
 

@@ -58,7 +58,7 @@ class Points:
 class Group:
     """The subsystems of one structure: a row of `entries` and of `slots` for each."""
 
-    kind: ModelStructure
+    structure: ModelStructure
     entries: np.ndarray
     slots: np.ndarray
     members: list[Subsystem]
@@ -93,7 +93,7 @@ class Equations:
         Both by node.
         """
         self.network = network
-        self.states = sum(subsystem.kind.states for subsystem in subsystems)
+        self.states = sum(subsystem.structure.states for subsystem in subsystems)
         self.voltages = self.states + np.arange(2 * network.size).reshape(-1, 2)
         self.entries: dict[Subsystem, np.ndarray] = {}
         self.slots: dict[Subsystem, np.ndarray] = {}
@@ -102,15 +102,15 @@ class Equations:
         members = defaultdict(list)
         for subsystem in subsystems:
             if not isinstance(subsystem.device, BareNode):
-                members[subsystem.kind].append(subsystem)
+                members[subsystem.structure].append(subsystem)
         self.groups = [
             Group(
-                kind,
+                structure,
                 np.array([self.entries[s] for s in group]),
                 np.array([self.slots[s] for s in group]),
                 group,
             )
-            for kind, group in members.items()
+            for structure, group in members.items()
         ]
         self.islands = [self._framed(symmetry, k, reference) for k in range(len(symmetry.frames))]
         self.linear_part = self._linear_part()
@@ -121,7 +121,7 @@ class Equations:
         self.load_slots = np.array([self.slots[s][0] for s in subsystems if s.is_load], int)
         self.roles = np.full(self.size, "", object)
         for group in self.groups:
-            self.roles[group.entries] = [coordinate.role for coordinate in group.kind.coordinates]
+            self.roles[group.entries] = [coordinate.role for coordinate in group.structure.coordinates]
         values = np.zeros(self.size)
         values[self.voltages] = np.column_stack([voltages.real, voltages.imag])
         for subsystem, entries in self.entries.items():
@@ -129,7 +129,7 @@ class Equations:
         self.nominal = Points(values[None], np.concatenate([s.parameters for s in subsystems])[None])
         # XLA compiles without the GIL, so one structure's compilation overlaps the next one's tracing.
         with ThreadPoolExecutor(2) as pool:
-            list(pool.map(lambda group: group.kind.linearise(*group.of(self.nominal)), self.groups))
+            list(pool.map(lambda group: group.structure.linearise(*group.of(self.nominal)), self.groups))
         if self.islands:
             rates = self.residual(self.nominal)[0, : self.states]
             values[self.grid_size :] = [rates @ own.turn / (own.turn @ own.turn) for own in self.islands]
@@ -144,9 +144,9 @@ class Equations:
                 links.append((port, self.grid_size + np.arange(2)))
                 port = links[-1][1]
                 self.grid_size += 2
-            self.entries[subsystem] = np.concatenate([state + np.arange(subsystem.kind.states), port])
+            self.entries[subsystem] = np.concatenate([state + np.arange(subsystem.structure.states), port])
             self.slots[subsystem] = slot + np.arange(len(subsystem.parameters))
-            state += subsystem.kind.states
+            state += subsystem.structure.states
             slot += len(subsystem.parameters)
         self._links = np.array(links, int).reshape(-1, 2, 2)
 
@@ -215,10 +215,10 @@ class Equations:
         values = np.empty((len(points), len(subsystems)), complex)
         columns = defaultdict(list)
         for k, subsystem in enumerate(subsystems):
-            columns[subsystem.kind].append(k)
-        for kind, chosen in columns.items():
+            columns[subsystem.structure].append(k)
+        for structure, chosen in columns.items():
             slots = np.array([self.slots[subsystems[k]] for k in chosen])
-            values[:, chosen] = kind.device(np.moveaxis(points.parameters[:, slots], -1, 0)).admittance
+            values[:, chosen] = structure.device(np.moveaxis(points.parameters[:, slots], -1, 0)).admittance
         return values
 
     @functools.cached_property
@@ -227,12 +227,12 @@ class Equations:
         return abs(self.jacobian(self.nominal)) @ np.maximum(1, np.abs(self.nominal.values[0])) + 1e-30
 
     def residual(self, points: Points) -> np.ndarray:
-        outputs = [group.kind.evaluate(*group.of(points)) for group in self.groups]
+        outputs = [group.structure.evaluate(*group.of(points)) for group in self.groups]
         return self._sum(points, outputs)
 
     def linearise(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """The residuals, and for each the Jacobian's entries in the order of `pattern`."""
-        parts = [group.kind.linearise(*group.of(points)) for group in self.groups]
+        parts = [group.structure.linearise(*group.of(points)) for group in self.groups]
         fixed = np.broadcast_to(self.linear_part.data, (len(points), self.linear_part.nnz))
         entries = np.hstack([fixed, *(part.jacobians.reshape(len(points), -1) for part in parts)])
         return self._sum(points, [part.outputs for part in parts]), entries
@@ -254,7 +254,7 @@ class Equations:
         """For each point, the subsystems that are at or past a limit there, or not finite."""
         found: list[list[Subsystem]] = [[] for _ in range(len(points))]
         for group in self.groups:
-            for row, member in np.argwhere(~group.kind.linearise(*group.of(points)).valid):
+            for row, member in np.argwhere(~group.structure.linearise(*group.of(points)).valid):
                 found[row].append(group.members[member])
         return found
 

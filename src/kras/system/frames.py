@@ -79,7 +79,7 @@ def _weights(devices: list[Subsystem]) -> dict[int, float]:
 
 def _identity(subsystem: Subsystem, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The equations M·turn = b that say that the device turns with its port, each scaled to size 1."""
-    outputs, jacobian, _ = subsystem.kind.linearise(subsystem.parameters, point)
+    outputs, jacobian, _ = subsystem.structure.linearise(subsystem.parameters, point)
     turned_input, turned_output = ([-pair[1], pair[0]] for pair in (point[-2:], outputs[-2:]))
     wanted = np.append(np.zeros(len(outputs) - 2), turned_output) - jacobian[:, -2:] @ turned_input
     sizes = np.abs(jacobian).sum(axis=1) + np.abs(wanted) + 1e-300

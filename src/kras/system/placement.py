@@ -280,7 +280,7 @@ def _balance(table: Table, network: Network, devices: list[Subsystem]) -> Subsys
     chosen = by_name[table.text("balance", choices=by_name)]
     if isinstance(chosen.device, Source):
         return None  # it holds its voltage anyway
-    if not chosen.kind.states or chosen.device.linear:
+    if not chosen.structure.states or chosen.device.linear:
         table.fail("balance", f"{quoted(chosen.name)} has no set-points with which to hold its voltage")
     beside = (other for other in devices if network.position[other.bus] == network.position[chosen.bus])
     if any(other.device.port == "current" and other is not chosen for other in beside):

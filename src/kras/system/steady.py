@@ -88,11 +88,11 @@ class SteadyStates:
             currents = -z[:, -2:]
             if balance.device.port == "voltage":  # what the bus lacks, and what the device gives already
                 lacking = equations.residual(points[rows])[:, entries[-2:]]
-                currents = lacking - balance.kind.evaluate(parameters, z)[:, -2:]
+                currents = lacking - balance.structure.evaluate(parameters, z)[:, -2:]
             voltages = np.full(len(rows), complex(*equations.nominal.values[0, self._held[-2:]]))
             device, states, found = balance.device.at_other_rests(voltages, currents @ [1, 1j])
             points.values[np.ix_(rows, entries[:-2])] = states
-            points.parameters[np.ix_(rows, equations.slots[balance])] = balance.kind.parameter_rows(
+            points.parameters[np.ix_(rows, equations.slots[balance])] = balance.structure.parameter_rows(
                 device, len(rows)
             )
             failed[rows] = ~found

@@ -90,5 +90,5 @@ class Study:
         return self.by_name[name]
 
     def require_dynamics(self, purpose: str) -> None:
-        if not any(subsystem.kind.states for subsystem in self.subsystems):
+        if not any(subsystem.structure.states for subsystem in self.subsystems):
             raise InputError(f"{self.name}: no device has states, so there is nothing to {purpose}")

@@ -31,14 +31,14 @@ class Subsystem:
         return Subsystem, (self.name, self.bus, self.device, self.point, self.power, self.generation)
 
     @property
-    def kind(self) -> ModelStructure:
+    def structure(self) -> ModelStructure:
         return self._split[0]
 
     @property
     def parameters(self) -> np.ndarray:
         return self._split[1]
 
-    theta = parameters  # its released name
+    kind, theta = structure, parameters  # their released names
 
     @property
     def parameter_places(self) -> dict[str, int]:
@@ -51,7 +51,7 @@ class Subsystem:
 
     @property
     def _numbered(self) -> Device:
-        return self.kind.device(np.arange(len(self.parameters)))
+        return self.structure.device(np.arange(len(self.parameters)))
 
     @property
     def is_load(self) -> bool:

@@ -79,7 +79,7 @@ class TimeModel:
         def outputs(values: Any, numbers: Any) -> Any:
             return jnp.concatenate(
                 [
-                    jax.vmap(group.kind.outputs)(numbers[group.slots], values[group.entries]).ravel()
+                    jax.vmap(group.structure.outputs)(numbers[group.slots], values[group.entries]).ravel()
                     for group in groups
                 ]
             )

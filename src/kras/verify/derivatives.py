@@ -14,7 +14,7 @@ _ROUNDING = 2e-15
 
 
 def derivative_faults(
-    kind: ModelStructure, parameters: np.ndarray, points: np.ndarray, found: Linearisation
+    structure: ModelStructure, parameters: np.ndarray, points: np.ndarray, found: Linearisation
 ) -> dict[int, str]:
     """For the rows of `points` at which the Jacobian is wrong, where it is.
 
@@ -26,7 +26,9 @@ def derivative_faults(
     direction = generator.uniform(0.5, 1, size) * generator.choice([-1, 1], size)
     steps = (points + _STEP * direction * np.maximum(1, np.abs(points))) - points
     with np.errstate(all="ignore"):
-        ahead, behind = (kind.evaluate(parameters, points + sign * steps) - found.outputs for sign in (1, -1))
+        ahead, behind = (
+            structure.evaluate(parameters, points + sign * steps) - found.outputs for sign in (1, -1)
+        )
         predicted = (found.jacobians @ steps[..., None])[..., 0]
         scale = (np.abs(found.jacobians) @ np.abs(steps)[..., None])[..., 0]
         rounding = _ROUNDING * (np.abs(found.outputs) + scale / _STEP)
@@ -35,14 +37,18 @@ def derivative_faults(
     faults = {}
     for row in np.flatnonzero(found.valid & ~np.all(agrees & smooth, axis=1)).tolist():
         if fault := _entry_by_entry(
-            kind, parameters[row], points[row], found.outputs[row], found.jacobians[row]
+            structure, parameters[row], points[row], found.outputs[row], found.jacobians[row]
         ):
             faults[row] = fault
     return faults
 
 
 def _entry_by_entry(
-    kind: ModelStructure, parameters: np.ndarray, point: np.ndarray, outputs: np.ndarray, jacobian: np.ndarray
+    structure: ModelStructure,
+    parameters: np.ndarray,
+    point: np.ndarray,
+    outputs: np.ndarray,
+    jacobian: np.ndarray,
 ) -> str | None:
     """Curvature's error shrinks with the step, and that of a kink or a false derivative does not."""
     sizes = np.maximum(1, np.abs(point))
@@ -50,7 +56,7 @@ def _entry_by_entry(
         point + np.multiply.outer(np.multiply.outer([1, -1], _LADDER), sizes)
     ) - point  # side, step, coordinate
     with np.errstate(all="ignore"):
-        moved = kind.evaluate(parameters, point + steps[..., None] * np.eye(len(point)))
+        moved = structure.evaluate(parameters, point + steps[..., None] * np.eye(len(point)))
         slopes = ((moved - outputs) / steps[..., None]).mT
         errors = np.abs(slopes - jacobian).max(axis=0)
         terms = (np.abs(jacobian) @ sizes)[:, None]
@@ -61,12 +67,12 @@ def _entry_by_entry(
         return None
     row, column = np.argwhere(wrong)[0]
     output = (
-        f"the rate of {kind.coordinates[row].name}"
-        if row < kind.states
-        else f"output {row - kind.states + 1}"
+        f"the rate of {structure.coordinates[row].name}"
+        if row < structure.states
+        else f"output {row - structure.states + 1}"
     )
     above, below = slopes[:, 2, row, column]
-    along = kind.coordinates[column].name
+    along = structure.coordinates[column].name
     if not abs(above - below) <= 1e-3 * (abs(above) + abs(below)):
         return (
             f"has a kink along {along}: {output} has the slope {below:.4g} below this point and "

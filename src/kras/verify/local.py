@@ -6,7 +6,7 @@ import numpy as np
 
 from kras.certificate.model import Certificate, Piece, mixed
 from kras.certificate.region import Region
-from kras.certificate.slope import offsets
+from kras.inequality.slope import offsets
 from kras.system.equations import Points
 
 # Of the size of the terms in L. It covers rounding, and the error in the equilibrium itself.
@@ -97,7 +97,7 @@ def inequality_at(
     region: Region, parameters: np.ndarray, points: np.ndarray, blend: Blend | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """L, the sum of the magnitudes of its terms, and whether the model is finite and within its limits."""
-    _, jacobians, valid = region.subsystem.kind.linearise(parameters, points)
+    _, jacobians, valid = region.subsystem.structure.linearise(parameters, points)
     jacobians = np.where(valid[:, None, None], jacobians, 0)
     change = change_in_P(region, parameters, points)
     P = region.P + change

@@ -120,18 +120,18 @@ def _model_faults(certificate: Certificate, points: Points, wanted: np.ndarray) 
     points = points[rows]
     faults = {}
     for group in study.equations.groups if len(rows) else ():
-        kind, members = group.kind, group.members
+        structure, members = group.structure, group.members
         framed = np.tile([study.network.island_of(member.bus) in islands for member in members], len(rows))
         if members[0].device.linear and not framed.any():
             continue
         parameters, z = (array.reshape(len(framed), array.shape[-1]) for array in group.of(points))
-        found = kind.linearise(parameters, z)
-        details = {} if members[0].device.linear else derivative_faults(kind, parameters, z, found)
+        found = structure.linearise(parameters, z)
+        details = {} if members[0].device.linear else derivative_faults(structure, parameters, z, found)
         if framed.any():
             turns = np.array(
-                [certificate.turns.get(member.name, np.zeros(kind.states)) for member in members]
+                [certificate.turns.get(member.name, np.zeros(structure.states)) for member in members]
             )
-            turning = turns_with_its_port(kind, np.tile(turns, (len(rows), 1)), parameters, z, found)
+            turning = turns_with_its_port(structure, np.tile(turns, (len(rows), 1)), parameters, z, found)
             fixing = np.flatnonzero(framed & found.valid & ~turning).tolist()
             details |= dict.fromkeys(
                 fixing, "does not turn with the grid, so its island may have no following frame"

@@ -26,8 +26,8 @@ from kras.certificate.model import (
     pieces_near,
 )
 from kras.certificate.region import Region
-from kras.certificate.slope import Slope
 from kras.errors import InputError, quoted, some
+from kras.inequality.slope import Slope
 from kras.system.cases import no_equilibrium
 from kras.system.loading import check_scale
 from kras.tabular import Tabular
@@ -154,7 +154,7 @@ def _local_fault(certificate: Certificate) -> str | None:
     missing = [quoted(subsystem.name) for subsystem in folded(certificate) if not subsystem.foldable]
     if missing or not certificate.matrices:
         return f"the certificate has no matrices for {some(missing) or 'any subsystem'}"
-    if not any(subsystem.kind.states for subsystem in certificate.study.subsystems):
+    if not any(subsystem.structure.states for subsystem in certificate.study.subsystems):
         return "no device has states, so there is nothing to be stable"
     if not certificate.epsilon > 0:
         return f"epsilon is {certificate.epsilon:g}, and must be positive"
@@ -253,7 +253,7 @@ def derivative_fault(region: Region, points: np.ndarray) -> str | None:
     subsystem = region.subsystem
     parameters = np.broadcast_to(subsystem.parameters, (len(points), len(subsystem.parameters)))
     faults = derivative_faults(
-        subsystem.kind, parameters, points, subsystem.kind.linearise(parameters, points)
+        subsystem.structure, parameters, points, subsystem.structure.linearise(parameters, points)
     )
     return next((f"{quoted(region.name)} {fault}" for fault in faults.values()), None)
 

@@ -39,7 +39,11 @@ def frame_fault(certificate: Certificate) -> str | None:
 
 
 def turns_with_its_port(
-    kind: ModelStructure, turns: np.ndarray, parameters: np.ndarray, points: np.ndarray, found: Linearisation
+    structure: ModelStructure,
+    turns: np.ndarray,
+    parameters: np.ndarray,
+    points: np.ndarray,
+    found: Linearisation,
 ) -> np.ndarray:
     """For each row: A r + B J u = 0 and C r + D J u = J y, and the same for a few finite turns."""
     motion = np.column_stack([turns, -points[:, -1], points[:, -2]])
@@ -52,7 +56,7 @@ def turns_with_its_port(
         holds = np.abs((found.jacobians @ motion[..., None])[..., 0] - wanted) <= _TOLERANCE * sizes
         for angle in _FINITE_TURNS:
             rotation = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-            outputs = kind.evaluate(
+            outputs = structure.evaluate(
                 parameters, np.hstack([points[:, :-2] + angle * turns, points[:, -2:] @ rotation])
             )
             expected = np.hstack([found.outputs[:, :-2], found.outputs[:, -2:] @ rotation])
@@ -63,9 +67,13 @@ def turns_with_its_port(
 def turn_fault(region: Region, points: np.ndarray) -> str | None:
     if region.turn is None:
         return None
-    kind = region.subsystem.kind
-    parameters = np.broadcast_to(region.subsystem.parameters, (len(points), kind.parameters))
+    structure = region.subsystem.structure
+    parameters = np.broadcast_to(region.subsystem.parameters, (len(points), structure.parameters))
     turning = turns_with_its_port(
-        kind, np.tile(region.turn, (len(points), 1)), parameters, points, kind.linearise(parameters, points)
+        structure,
+        np.tile(region.turn, (len(points), 1)),
+        parameters,
+        points,
+        structure.linearise(parameters, points),
     )
     return None if turning.all() else f"{quoted(region.name)} does not turn with the grid"

@@ -40,7 +40,7 @@ class Variable(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Structure:
+class Layout:
     """All that a unit's equations depend on beside numbers. Its integers are places in `variables`."""
 
     choices: tuple[bool, ...]
@@ -92,13 +92,13 @@ class State:
 
 
 class Diagram:
-    """With no `structure` it surveys. Otherwise `values` has one entry for each of its variables."""
+    """With no `layout` it surveys. Otherwise `values` has one entry for each of its variables."""
 
     def __init__(
-        self, structure: Structure | None = None, values: Sequence[Signal] = (), mode: Mode = Mode.OPEN
+        self, layout: Layout | None = None, values: Sequence[Signal] = (), mode: Mode = Mode.OPEN
     ) -> None:
         self.tape = Tape()
-        self._structure = structure
+        self._layout = layout
         self._given = values
         self._mode = mode
         self._part = ""
@@ -114,7 +114,7 @@ class Diagram:
     def holds(self, condition: Signal) -> bool:
         """A test on parameters, which decides what the diagram looks like."""
         choices = self.tape.choices
-        choices.append(self._structure.choices[len(choices)] if self._structure else bool(condition))
+        choices.append(self._layout.choices[len(choices)] if self._layout else bool(condition))
         return choices[-1]
 
     def remark(self, text: str) -> None:
@@ -221,7 +221,7 @@ class Diagram:
     ) -> tuple[Signal, Limits | None]:
         """The output, and the limits where they act."""
         place, at_rest = self._declare_limiter(signal, low, high)
-        held = self._structure is not None and place in self._structure.held
+        held = self._layout is not None and place in self._layout.held
         if self._mode is Mode.ACTING:
             if held:  # the limit has moved to where the power flow has the signal
                 low = None if low is None else clip(low, None, at_rest)
@@ -259,7 +259,7 @@ class Diagram:
             return if_below(0.0, (bounded - signal) ** 2, 0.0, output)
         if self._mode is Mode.OPEN:
             return output
-        if self._structure and len(self.tape.values) - 1 in self._structure.held:
+        if self._layout and len(self.tape.values) - 1 in self._layout.held:
             return 0.0
         return output + (bounded - signal) if self._mode is Mode.PROBE else output
 
@@ -268,7 +268,7 @@ class Diagram:
 
         Zero time constants can leave the loop with no state in it. It is then solved as a linear equation.
         """
-        if self._structure:
+        if self._layout:
             direct = self.holds(None)
         else:
             direct = self.holds(self._trial(forward, 0.0) != self._trial(forward, 1.0))
@@ -302,7 +302,7 @@ class Diagram:
     def _declare(self, role: Role, coordinate: Coordinate, guess: Signal) -> int:
         tape = self.tape
         place = len(tape.values)
-        if self._structure:
+        if self._layout:
             tape.values.append(self._given[place])
             return place
         names = coordinate.name, f"{self._part}_{coordinate.name}"

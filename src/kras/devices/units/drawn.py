@@ -11,7 +11,7 @@ import numpy as np
 
 from kras.devices.base import AtLimit, Base, Coordinate, Device
 from kras.devices.units.arithmetic import Pair, Signal
-from kras.devices.units.diagram import Diagram, Mode, Role, Structure, Tape
+from kras.devices.units.diagram import Diagram, Layout, Mode, Role, Tape
 from kras.devices.units.parts import Part, part_models
 from kras.devices.units.pruning import NUDGE, needed_variables
 from kras.errors import InputError
@@ -23,7 +23,7 @@ _REST_TOLERANCE = 1e-15  # of the size of an equation's terms
 
 
 class DrawnDevice(Device):
-    """It has a structure only once `at_rest` has placed it."""
+    """It has a layout only once `at_rest` has placed it."""
 
     __getattribute__ = object.__getattribute__  # as for a Part
 
@@ -36,9 +36,9 @@ class DrawnDevice(Device):
     nominal_speed: float  # rad/s
     step_up: tuple[float, float, float] | None  # resistance, reactance and ratio of a transformer to its bus
     at_limit: AtLimit = eqx.field(static=True)
-    structure: Structure = eqx.field(static=True, default=Structure((), ()), kw_only=True)
+    layout: Layout = eqx.field(static=True, default=Layout((), ()), kw_only=True)
     mode: Mode = eqx.field(static=True, default=Mode.SMALL_SIGNAL, kw_only=True)
-    rest: Any = eqx.field(default=(), kw_only=True)  # a value for each variable of the structure
+    rest: Any = eqx.field(default=(), kw_only=True)  # a value for each variable of the layout
 
     @classmethod
     def common_fields(cls, table: Table, base: Base, also: Sequence[str] = ()) -> dict[str, Any]:
@@ -70,11 +70,11 @@ class DrawnDevice(Device):
 
     @property
     def states(self) -> tuple[Coordinate, ...]:
-        return tuple(self.structure.variables[k].coordinate for k in self.structure.states)
+        return tuple(self.layout.variables[k].coordinate for k in self.layout.states)
 
     @property
     def remarks(self) -> tuple[str, ...]:
-        return self.structure.remarks
+        return self.layout.remarks
 
     @property
     def rating(self) -> float:
@@ -93,27 +93,27 @@ class DrawnDevice(Device):
         }
 
     def named_setpoints(self) -> dict[str, Any]:
-        variables = self.structure.variables
-        return {variables[k].coordinate.name: self.rest[k] for k in self.structure.places(Role.SETPOINT)}
+        variables = self.layout.variables
+        return {variables[k].coordinate.name: self.rest[k] for k in self.layout.places(Role.SETPOINT)}
 
     def equation_lists(self, x: Any, u: Any) -> tuple[list[Signal], list[Signal], list[Signal]]:
-        structure = self.structure
-        values = [self.rest[k] for k in range(len(structure.variables))]
-        for entry, place in enumerate(structure.states):
+        layout = self.layout
+        values = [self.rest[k] for k in range(len(layout.variables))]
+        for entry, place in enumerate(layout.states):
             values[place] = x[entry]
-        tape, current = self._pass(Diagram(structure, values, self.mode), (u[0], u[1]))
-        distances = [distance for place in sorted(structure.bounding) for distance in tape.distances[place]]
-        return [tape.rates[place] for place in structure.states], [-current[0], -current[1]], distances
+        tape, current = self._pass(Diagram(layout, values, self.mode), (u[0], u[1]))
+        distances = [distance for place in sorted(layout.bounding) for distance in tape.distances[place]]
+        return [tape.rates[place] for place in layout.states], [-current[0], -current[1]], distances
 
     def equations(self, x: Any, u: Any) -> tuple[Any, Any, Any]:
         rates, outputs, distances = self.equation_lists(x, u)
         return jnp.array(rates, float), jnp.array(outputs, float), jnp.array(distances, float)
 
     def for_simulation(self) -> tuple[Self, np.ndarray]:
-        structure = self.structure
-        states = self._in_order(structure, structure.places(Role.STATE))
-        whole = dataclasses.replace(structure, states=states, bounding=frozenset())
-        return self.replace(structure=whole, mode=Mode.ACTING), self.rest[list(states)]
+        layout = self.layout
+        states = self._in_order(layout, layout.places(Role.STATE))
+        whole = dataclasses.replace(layout, states=states, bounding=frozenset())
+        return self.replace(layout=whole, mode=Mode.ACTING), self.rest[list(states)]
 
     def at_rest(self, voltage: complex, current: complex) -> tuple[Device, Sequence[float]]:
         device = self._surveyed(voltage, current)
@@ -122,18 +122,18 @@ class DrawnDevice(Device):
         if any(parts[key] is not part for key, part in self.parts.items()):
             device = self.replace(parts=parts)._surveyed(voltage, current)
         device = device._with_limits_settled(voltage)
-        return device, device.rest[list(device.structure.states)]
+        return device, device.rest[list(device.layout.states)]
 
     def at_other_rests(
         self, voltages: np.ndarray, currents: np.ndarray
     ) -> tuple[Self, np.ndarray, np.ndarray]:
         start = np.tile(self.rest, (len(voltages), 1))
-        for place, variable in enumerate(self.structure.variables):
+        for place, variable in enumerate(self.layout.variables):
             if "angle" in variable.coordinate.role:
                 guess = self.angle_guess(variable.coordinate.name, *self._own_side(voltages, currents))
                 start[:, place] += np.angle(np.exp(1j * (guess - start[:, place])))
         rest, found = self._solve_rest(start, voltages, currents)
-        return self.replace(rest=rest), rest[:, list(self.structure.states)], found
+        return self.replace(rest=rest), rest[:, list(self.layout.states)], found
 
     def angle_guess(self, name: str, voltage: Any, current: Any) -> Any:
         return np.angle(voltage)
@@ -157,17 +157,17 @@ class DrawnDevice(Device):
         with np.errstate(all="ignore"):
             pair = np.float64(voltage.real), np.float64(voltage.imag)
             tape, _ = self._pass(Diagram(), pair, self._own_side(voltage, current))
-        structure = Structure(
+        layout = Layout(
             tuple(tape.choices),
             tuple(tape.variables),
             held=frozenset(tape.stuck),
             remarks=tuple(tape.remarks),
         )
-        if idle := set(structure.places(Role.STATE)) - set(tape.rates):
+        if idle := set(layout.places(Role.STATE)) - set(tape.rates):
             raise ValueError(
-                f"the state '{structure.variables[idle.pop()].coordinate.name}' is never given a rate"
+                f"the state '{layout.variables[idle.pop()].coordinate.name}' is never given a rate"
             )
-        device = self.replace(structure=structure)
+        device = self.replace(layout=layout)
         rest, found = device._solve_rest(
             np.array([tape.values], float), np.array([voltage]), np.array([current])
         )
@@ -177,7 +177,7 @@ class DrawnDevice(Device):
                 f"it has no state at rest that gives P = {power.real:.4g} and Q = {power.imag:.4g} at "
                 f"V = {abs(voltage):.4g}, on its own base. Check its parameters, and look for a gain of zero."
             )
-        for place, variable in enumerate(structure.variables):
+        for place, variable in enumerate(layout.variables):
             if variable.coordinate.role == "periodic angle" and abs(rest[0, place]) > np.pi:
                 rest[0, place] = cmath.phase(cmath.rect(1, rest[0, place]))
         return device.replace(rest=rest[0])
@@ -186,17 +186,17 @@ class DrawnDevice(Device):
         self, start: np.ndarray, voltages: np.ndarray, currents: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each row: every variable at rest with the limiters open, and whether that was found."""
-        structure = self.structure
-        free = [k for k, variable in enumerate(structure.variables) if variable.role is not Role.LIMITER]
+        layout = self.layout
+        free = [k for k, variable in enumerate(layout.variables) if variable.role is not Role.LIMITER]
         rest = start.copy()
 
         def residuals(unknowns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, Tape]:
             """The axes of `unknowns` are (row, nudge, unknown)."""
-            values: list[Signal] = [0.0] * len(structure.variables)
+            values: list[Signal] = [0.0] * len(layout.variables)
             for entry, place in enumerate(free):
                 values[place] = unknowns[..., entry]
             voltage, wanted = voltages[rows, None], currents[rows, None]
-            tape, current = self._pass(Diagram(structure, values), (voltage.real, voltage.imag))
+            tape, current = self._pass(Diagram(layout, values), (voltage.real, voltage.imag))
             terms = [
                 *tape.rates.values(),
                 *tape.conditions,
@@ -235,41 +235,41 @@ class DrawnDevice(Device):
         """Applies the study's rule for limits that the power flow reaches, and drops the states that are
         idle.
         """
-        structure = self.structure
+        layout = self.layout
         tape, _ = self._pass(
-            Diagram(structure, list(self.rest)), (np.float64(voltage.real), np.float64(voltage.imag))
+            Diagram(layout, list(self.rest)), (np.float64(voltage.real), np.float64(voltage.imag))
         )
         reached = {
             place for place, distances in tape.distances.items() if min(distances, default=1) < _AT_LIMIT
         }
-        held = structure.held | (reached if self.at_limit is AtLimit.HOLD else set())
-        structure = dataclasses.replace(structure, held=held)
+        held = layout.held | (reached if self.at_limit is AtLimit.HOLD else set())
+        layout = dataclasses.replace(layout, held=held)
 
         def probe(values: Sequence[Signal], port: Pair) -> tuple[Tape, Pair]:
-            return self._pass(Diagram(structure, values, Mode.PROBE), port)
+            return self._pass(Diagram(layout, values, Mode.PROBE), port)
 
-        states, limiters = needed_variables(structure, self.rest, voltage, probe)
+        states, limiters = needed_variables(layout, self.rest, voltage, probe)
         words = {
             AtLimit.HOLD: "is at or past a limit at the power flow, and is held there",
             AtLimit.IGNORE: "is at or past a limit at the power flow, and that limit is ignored",
         }.get(self.at_limit)
         remarks = [
-            f"The {structure.variables[place].part} {words}" for place in sorted(reached & limiters) if words
+            f"The {layout.variables[place].part} {words}" for place in sorted(reached & limiters) if words
         ]
         ignored = reached if self.at_limit is AtLimit.IGNORE else set()
         return self.replace(
-            structure=dataclasses.replace(
-                structure,
-                states=self._in_order(structure, states),
+            layout=dataclasses.replace(
+                layout,
+                states=self._in_order(layout, states),
                 held=held,
                 bounding=frozenset(limiters - held - ignored),
-                remarks=tuple(dict.fromkeys([*structure.remarks, *remarks])),
+                remarks=tuple(dict.fromkeys([*layout.remarks, *remarks])),
             )
         )
 
-    def _in_order(self, structure: Structure, places: Sequence[int] | set[int]) -> tuple[int, ...]:
+    def _in_order(self, layout: Layout, places: Sequence[int] | set[int]) -> tuple[int, ...]:
         def rank(place: int) -> tuple[int, int, int]:
-            variable = structure.variables[place]
+            variable = layout.variables[place]
             released = self.parts[variable.part].released_order if variable.part else ()
             name = variable.coordinate.name
             return (

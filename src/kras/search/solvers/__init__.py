@@ -1,1 +1,1 @@
-"""The solvers of the scenario SDP. `choice.py` lists them."""
+"""The solvers of the scenario SDP. `search/methods.py` lists them."""

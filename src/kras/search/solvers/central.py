@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from kras import progress
-from kras.certificate.port import Port
+from kras.inequality.port import Port
 from kras.search.budget import Budget
 from kras.search.checkpoint import Slot
 from kras.search.ports import Ports

@@ -7,7 +7,7 @@ from kras.search.solvers.admm.messages import Offer, Request
 from kras.search.solvers.admm.options import AdmmOptions
 from kras.search.solvers.admm.weights import passing_weights
 from kras.search.solvers.coupling import Coupling
-from kras.search.solvers.newton_systems import nearest_inside
+from kras.search.solvers.newton.newton_systems import nearest_inside
 
 _BARRIER = 1e-2
 _FIRST_BARRIER, _NO_BARRIER = 0.1, 1e-9

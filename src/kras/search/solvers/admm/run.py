@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from kras import progress
-from kras.certificate.port import Port
+from kras.inequality.port import Port
 from kras.search.budget import Budget
 from kras.search.checkpoint import Slot
 from kras.search.problem import Matrices, Outcome, Problem, Solution
@@ -16,7 +16,7 @@ from kras.search.solvers.admm.options import AdmmOptions
 from kras.search.solvers.admm.owner import Owners
 from kras.search.solvers.coupling import Coupling
 from kras.search.solvers.cvxpy_tools import checked_solver
-from kras.search.solvers.interior_point import InteriorPoint
+from kras.search.solvers.newton.interior_point import InteriorPoint
 
 _PLAIN_ITERATIONS = 35  # most grids have passed by then; the others drift slowly, and are extrapolated
 _BYTES_AN_OWNER = 1e6

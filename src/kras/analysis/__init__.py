@@ -1,0 +1,1 @@
+"""What a certificate answers: load ranges, screening, extraction and responses."""

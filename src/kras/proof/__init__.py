@@ -1,0 +1,1 @@
+"""Proofs over whole boxes and ranges of load, with every rounding error bounded."""
