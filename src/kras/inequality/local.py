@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kras.inequality.port import Port
-from kras.inequality.requirement import STABLE, Requirement
 from kras.inequality.slope import Slope
+from kras.system.requirement import STABLE, Requirement
 from kras.system.subsystem import Subsystem
 
 
