@@ -114,7 +114,9 @@ def systems(tmp_path_factory):
 @pytest.mark.parametrize("name", [*RECORDS, *PLANTS, *PAIRS])
 def test_every_mode_is_one_of_andes(systems, name, tmp_path):
     raw, dyr, theirs = systems[name]
-    ours = kras.eigenvalues(kras.init_study(raw, tmp_path / "study.toml", dyr=dyr)).other_values
+    ours = kras.eigenvalues(
+        kras.init_study(raw, tmp_path / "study.toml", dyr=dyr, swing="torque")
+    ).other_values
     errors = np.abs(theirs - ours[:, None]).min(axis=1) / (np.abs(ours) + 0.1)
     assert errors.max() < (0.02 if name in ("ESST3A", "ESST4B") else 1e-4)
 

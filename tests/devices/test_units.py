@@ -29,7 +29,7 @@ def test_kundurs_system_certifies_once_the_angle_is_fixed(tmp_path, angle):
 
 @pytest.mark.parametrize("bus", [1, 2, 3, 4])
 def test_classical_machines_with_no_damping_are_neither_stable_nor_unstable(tmp_path, bus):
-    files = {"dyr": KUNDUR / "kundur_gencls.dyr", "infinite_bus": bus}
+    files = {"dyr": KUNDUR / "kundur_gencls.dyr", "infinite_bus": bus, "swing": "torque"}
     study = kras.init_study(KUNDUR / "kundur.raw", tmp_path / "study.toml", **files)
     spectrum = kras.eigenvalues(study)
     assert spectrum.values.real.tolist() == [0] * 6 and not spectrum.stable

@@ -10,7 +10,9 @@ FAULTS = DATA / "faults"
 
 
 def study_of(folder, tmp_path, network="case.raw", dyr="case.dyr"):
-    kras.init_study(FAULTS / folder / network, tmp_path / "study.toml", dyr=FAULTS / folder / dyr)
+    kras.init_study(
+        FAULTS / folder / network, tmp_path / "study.toml", dyr=FAULTS / folder / dyr, swing="torque"
+    )
     return kras.load_study(tmp_path / "study.toml")
 
 

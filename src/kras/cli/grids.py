@@ -15,6 +15,7 @@ from kras.cli.options import (
     NetworkFile,
     QLimits,
     SkipUnknown,
+    Swing,
 )
 from kras.cli.terminal import finish, note_lines, table
 
@@ -45,6 +46,7 @@ def init(
     dyr: Dyr = None,
     skip_unknown: SkipUnknown = False,
     local_signals: LocalSignals = False,
+    swing: Swing = None,
     q_limits: QLimits = None,
     infinite_bus: Annotated[
         int | None, Option(metavar="BUS", help="Put an infinite bus here. None is needed.")
@@ -73,9 +75,11 @@ def init(
         integral_control=integral_control,
         frequency=frequency,
         encoding=encoding,
+        swing=swing,
     )
     count = len(study.entries["device"])
-    lines = [f"Study: {output}, with {count} device{'s' * (count > 1)}", *note_lines(study.notes)]
+    devices = "1 device" if count == 1 else f"{count} devices"
+    lines = [f"Study: {output}, with {devices}", *note_lines(study.notes)]
     finish(as_json, {"study": str(output), "devices": count, "notes": study.notes}, lines)
 
 

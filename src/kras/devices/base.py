@@ -34,14 +34,20 @@ class AtLimit(Enum):
     IGNORE = "ignore"  # it is out of reach
 
 
+class Swing(Enum):
+    """The form of a generating unit's swing equation. Δω is in per unit."""
+
+    POWER = "power"  # 2H dΔω/dt = (Pm - D Δω) / (1 + Δω) - Te, as in PSS/E
+    TORQUE = "torque"  # 2H dΔω/dt = Pm - D Δω - Te, as in ANDES
+
+
 class Base(NamedTuple):
-    """The network's power base in MVA, its frequency in Hz where that is known, and the study's rule for
-    limits.
-    """
+    """What a study's devices share: the power base in MVA, the frequency in Hz if known, and its rules."""
 
     mva: float = 100.0
     frequency: float | None = None
     at_limit: AtLimit = AtLimit.REFUSE
+    swing: Swing = Swing.TORQUE
 
     def angular_speed(self, table: Table, key: str) -> float:
         if self.frequency is None:

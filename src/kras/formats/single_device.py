@@ -22,11 +22,12 @@ def device_study(
     power: complex = 0.0,
     line: complex = complex(*_LINE.values()),
     frequency: float | None = None,
+    swing: str = "torque",
 ) -> Study:
     """Returns the study of one device that faces an infinite bus.
 
     `device` has the keys of a study's device, but no bus. It injects `power` at `voltage`. Units need the
-    `frequency` in Hz.
+    `frequency` in Hz, and `swing` is their swing equation: "torque" or "power".
 
     All is in per unit on 100 MVA. Certifying this study finds a P and an X for the device that still
     leave room for a grid with the impedance `line`.
@@ -40,6 +41,7 @@ def device_study(
         "point": point,
         "line": {"r": line.real, "x": line.imag},
         "frequency": frequency,
+        "swing": swing,
     }
     return study_from_table(Table(entries, "the device"))
 
@@ -67,6 +69,7 @@ def study_from_table(table: Table) -> Study:
     network = read_network({"baseMVA": 100, "bus": np.array(buses), "gen": generators, "branch": branch})
     entries = {
         "frequency": table.get("frequency", None),
+        "swing": table.get("swing", "torque"),
         "notes": [
             f"One device, facing an infinite bus through {impedance.real:g} + {impedance.imag:g}j p.u."
         ],

@@ -12,6 +12,7 @@ _COMMENTS = {
     "frequency": "Hz",
     "q_limits": "whether the power flow keeps generators within their reactive limits",
     "at_limit": "a limiter that the power flow reaches: hold, ignore or refuse",
+    "swing": "the units' swing equation: power, as in PSS/E, or torque, as in ANDES",
     "zip": "shares of constant impedance, current and power",
     "keep_parts": "loads that the network gives as currents or admittances keep that law",
     "generator": "its id on this bus",

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from kras.devices.base import AtLimit
+from kras.devices.base import AtLimit, Swing
 from kras.devices.units.parts import PLANT_PARTS, UNIT_PARTS
 from kras.errors import InputError, counted, quoted, suggest
 from kras.files import PathLike, check_writable, write_text
@@ -41,6 +41,7 @@ def init_study(
     q_limits: QLimits = None,
     local_signals: bool = False,
     encoding: str | None = None,
+    swing: str | None = None,
 ) -> Study:
     """Writes a commented study of the `network` file to `output`, and returns it.
 
@@ -48,10 +49,14 @@ def init_study(
     `skip_unknown` leaves out dyr models that kras lacks, and `local_signals` measures at a unit's terminal
     what its data would measure elsewhere. `infinite_bus` puts a source at that bus, and `integral_control`
     gives the unit at that bus integral frequency control; neither is needed. `frequency` is in Hz. `q_limits`
-    and `encoding` are as for `power_flow`. Whatever changes the model is written into the study's notes.
+    and `encoding` are as for `power_flow`. `swing` is the units' swing equation: "power", PSS/E's and the
+    default, or "torque", that of ANDES. Whatever changes the model is written into the study's notes.
     """
     if mix not in typical.MIXES:
         raise InputError(f"unknown mix {quoted(mix)}; {suggest(mix, typical.MIXES)}")
+    forms = [form.value for form in Swing]
+    if swing is not None and swing not in forms:
+        raise InputError(f"unknown swing equation {quoted(swing)}; {suggest(swing, forms)}")
     if not isinstance(network, str | os.PathLike):
         raise InputError(
             "a study file names its network's file, so save the network first, or use load_study"
@@ -82,6 +87,8 @@ def init_study(
         entries["q_limits"] = "on" if limited else "off"
     if dyr:
         entries["at_limit"] = AtLimit.HOLD.value
+    if dyr or swing:
+        entries["swing"] = swing or Swing.POWER.value
     entries |= {"notes": [*notes, *angle_notes], "loads": loads, "device": devices}
     place = str(dyr or network)
     study = build_study(

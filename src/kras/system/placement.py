@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kras import limits
-from kras.devices.base import AtLimit, Base, Device
+from kras.devices.base import AtLimit, Base, Device, Swing
 from kras.devices.catalogue import build_device
 from kras.devices.injection import FixedInjection
 from kras.devices.node import BareNode
@@ -22,7 +22,7 @@ from kras.system.study import Study
 from kras.system.subsystem import Subsystem, at_rest
 from kras.tables import Table
 
-STUDY_KEYS = ("balance", "frequency", "q_limits", "at_limit", "notes", "loads", "device")
+STUDY_KEYS = ("balance", "frequency", "q_limits", "at_limit", "swing", "notes", "loads", "device")
 _PLACEMENT_KEYS = ("name", "bus", "takes", "share", "generator")
 _TAKES = {"generation": ("generation",), "load": ("load",), "bus": ("generation", "load")}
 _SHARE_TOLERANCE = 1e-3  # three shares of 0.3333 make a whole
@@ -51,7 +51,8 @@ def build_study(
     `device_place(k, key)` says where a key of the k-th device stands.
     """
     at_limit = AtLimit(table.text("at_limit", AtLimit.REFUSE.value, [rule.value for rule in AtLimit]))
-    base = Base(network.base_mva, table.number("frequency", network.frequency, "positive"), at_limit)
+    swing = Swing(table.text("swing", Swing.TORQUE.value, [form.value for form in Swing]))
+    base = Base(network.base_mva, table.number("frequency", network.frequency, "positive"), at_limit, swing)
     devices = table.list("device")
     if not 0 < len(devices) <= limits.DEVICES:
         table.fail("device", f"the study has {len(devices)} devices; kras takes 1 to {limits.DEVICES}")
@@ -77,6 +78,8 @@ def build_study(
         *notes,
     ]
     entries = {key: table.entries[key] for key in STUDY_KEYS if key in table}
+    if swing is Swing.TORQUE:  # the default, so that the certificate stays one that older releases read
+        entries.pop("swing", None)
     return Study(
         name, network, flow, tuple(subsystems), balance, tuple(dict.fromkeys([*own_notes, *derived])), entries
     )

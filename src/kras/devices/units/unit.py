@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from kras.devices.base import Base, Coordinate, Device
+from kras.devices.base import Base, Coordinate, Device, Swing
 from kras.devices.units.arithmetic import Pair, Signal, turned
 from kras.devices.units.diagram import Diagram
 from kras.devices.units.drawn import DrawnDevice
@@ -19,6 +19,7 @@ class GeneratingUnit(DrawnDevice):
 
     KI: float  # integral frequency control, p.u. torque per rad
     holds_angle: bool = eqx.field(static=True)
+    swing: Swing = eqx.field(static=True)
 
     @classmethod
     def from_table(cls, table: Table, base: Base) -> Device:
@@ -31,7 +32,7 @@ class GeneratingUnit(DrawnDevice):
         if "stabiliser" in parts and "exciter" not in parts:
             table.fail("stabiliser", "a stabiliser acts through an exciter, and this unit has none")
         gain = table.number("KI", 0.0, "not negative")
-        return cls(**fields, KI=gain, holds_angle=gain > 0)
+        return cls(**fields, KI=gain, holds_angle=gain > 0, swing=base.swing)
 
     @property
     def inertia(self) -> float:
@@ -75,7 +76,10 @@ class GeneratingUnit(DrawnDevice):
             signals.angle_at_rest = float(np.angle(near[0]))
             with blocks.part("governor" if "governor" in self.parts else ""):
                 signals.mechanical_power = self._torque(blocks, signals, delta.value)
-            net_torque = signals.mechanical_power - (ed * id + eq * iq) - machine.D * slip
+            if self.swing is Swing.POWER:
+                net_torque = (signals.mechanical_power - machine.D * slip) / (1 + slip) - (ed * id + eq * iq)
+            else:
+                net_torque = signals.mechanical_power - (ed * id + eq * iq) - machine.D * slip
             omega.integrate(self.nominal_speed / (2 * machine.H) * net_torque)
             found["signals"] = signals
             return id, iq
