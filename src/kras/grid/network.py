@@ -16,6 +16,8 @@ from kras.errors import InputError, counted
 
 LOAD_BUS, VOLTAGE_BUS, SLACK_BUS, ISOLATED_BUS = 1, 2, 3, 4
 NO_LIMIT = limits.MAGNITUDE / 10
+NO_ZONE = 0
+USUAL_BAND = 0.9, 1.1  # of a bus's voltage, where a file gives none; PSS/E's default too
 
 
 def _optional(default: Any) -> Any:
@@ -34,6 +36,8 @@ class _Columns:
 
 @dataclass(frozen=True)
 class Buses(_Columns):
+    """A column for each property of the buses, with their loads and shunts summed."""
+
     number: np.ndarray
     type: np.ndarray
     vm: np.ndarray
@@ -44,14 +48,19 @@ class Buses(_Columns):
     load_impedance: np.ndarray = _optional(0j)  # and to its square
     injection: np.ndarray = _optional(0j)  # fixed power from equipment that has no model, such as DC lines
     area: np.ndarray = _optional(1)
+    zone: np.ndarray = _optional(NO_ZONE)
+    vm_min: np.ndarray = _optional(USUAL_BAND[0])  # the normal band of the voltage
+    vm_max: np.ndarray = _optional(USUAL_BAND[1])
 
 
 @dataclass(frozen=True)
 class Generators(_Columns):
+    """A column for each property of the generators. A limit that the file lacks is ±NO_LIMIT."""
+
     bus: np.ndarray
     power: np.ndarray
     vm: np.ndarray
-    rating: np.ndarray  # the largest active power
+    rating: np.ndarray  # the size that typical devices get: the largest active power, or 0
     mva: np.ndarray  # the machine's own base, in MVA
     impedance: np.ndarray = _optional(0j)  # on that base
     label: np.ndarray = _optional("")
@@ -61,10 +70,14 @@ class Generators(_Columns):
     reactive_share: np.ndarray = _optional(100.0)  # among the plants that regulate one bus
     step_up: np.ndarray = _optional(0j)  # the impedance of a transformer within the record, on `mva`
     step_up_ratio: np.ndarray = _optional(1.0)
+    p_max: np.ndarray = _optional(NO_LIMIT)  # as the file has them, even if its own power flow is past them
+    p_min: np.ndarray = _optional(-NO_LIMIT)
 
 
 @dataclass(frozen=True)
 class Branches(_Columns):
+    """A column for each property of the lines and transformers, as π circuits behind an ideal tap."""
+
     start: np.ndarray  # the side of the tap
     end: np.ndarray
     impedance: np.ndarray  # with none, its two buses are one node
@@ -77,6 +90,8 @@ class Branches(_Columns):
 
 
 class BranchName(NamedTuple):
+    """A branch as engineers name it: by its two buses and its circuit."""
+
     start: int
     end: int
     circuit: str
@@ -212,7 +227,24 @@ def numbered(places: list[Any], labels: list[str]) -> list[str]:
 
 
 def select(columns: Columns, rows: np.ndarray) -> Columns:
+    """Only these rows of a table of buses, generators or branches."""
     return type(columns)(**{key: values[rows] for key, values in vars(columns).items()})
+
+
+def power_limit(megawatts: Any, base_mva: float, side: int, unset: float = 9999.0) -> np.ndarray:
+    """An upper (`side` 1) or a lower (-1) limit in per unit. NaN, ±`unset` and absurd sizes mean none."""
+    size = np.abs(megawatts)
+    return np.where((size < 1e9) & (size != unset), megawatts / base_mva, side * NO_LIMIT)
+
+
+def voltage_band(lowest: Any, highest: Any) -> dict[str, np.ndarray]:
+    """The columns `vm_min` and `vm_max`. What is missing, or is no band, becomes the usual one."""
+    low = np.where((lowest > 0) & (lowest < 2), lowest, USUAL_BAND[0])
+    high = np.where((highest > 0) & (highest < 2), highest, USUAL_BAND[1])
+    return {
+        "vm_min": np.where(low < high, low, USUAL_BAND[0]),
+        "vm_max": np.where(low < high, high, USUAL_BAND[1]),
+    }
 
 
 def energised(network: Network) -> Network:

@@ -10,7 +10,7 @@ import numpy as np
 from kras.errors import InputError, counted, quoted, some
 from kras.grid.flow import bus_types, local_controls, stored_voltages, sum_at
 from kras.grid.flow_equations import Controls, FlowEquations, Polar
-from kras.grid.network import LOAD_BUS, NO_LIMIT, SLACK_BUS, Network, Origin
+from kras.grid.network import LOAD_BUS, SLACK_BUS, Network, Origin
 
 QLimits = bool | str | None
 _SAME_MAGNITUDE, _SAME_ANGLE = (
@@ -20,12 +20,17 @@ _SAME_MAGNITUDE, _SAME_ANGLE = (
 _FAR_MAGNITUDE = 0.01
 _FAR_ANGLE = np.radians(2)
 _SAME_POWER = 0.005  # p.u.
+_WIDEST_RANGE = 1e9  # p.u.; stands in for no limit where generators share by their ranges
 _MOST_SWITCHING_ROUNDS = 40
 _MOST_RELEASES = 3  # after these a plant stays at its limit, which ends any cycle
 
 
 def at_operating_point(network: Network, q_limits: QLimits = None) -> Network:
-    """`q_limits` is "on" or "off". By default it is on for PSS/E and off otherwise, as in those tools."""
+    """The network with its solved voltages and powers.
+
+    `q_limits` is "on" or "off". By default it is on for PSS/E and off otherwise, as in those tools.
+    Afterwards q_min <= q_max, and the two are equal for a generator that holds no voltage.
+    """
     limited = parse_q_limits(q_limits)
     psse = network.origin is Origin.PSSE
     network = _with_slack_buses(network)
@@ -39,18 +44,24 @@ def at_operating_point(network: Network, q_limits: QLimits = None) -> Network:
         powers = _unit_powers(network, voltage, limited=limited)
         notes += _far_from_stored(network, voltage)
     generators = network.generators
+    q_min, q_max = _reactive_ranges(network)
     return dataclasses.replace(
         network,
         buses=dataclasses.replace(
             network.buses, vm=voltage.magnitude[network.node], va=np.degrees(voltage.angle[network.node])
         ),
         generators=dataclasses.replace(
-            generators, power=powers, vm=voltage.magnitude[network.positions(generators.bus)]
+            generators,
+            power=powers,
+            vm=voltage.magnitude[network.positions(generators.bus)],
+            q_min=q_min,
+            q_max=q_max,
         ),
     ).noting(*notes, *_past_limits(network, powers))
 
 
 def parse_q_limits(q_limits: QLimits) -> bool | None:
+    """Whether the user asked for reactive limits, or None for the file's default."""
     if q_limits not in (None, True, False, "on", "off"):
         raise InputError(f"reactive limits (--q-limits) are on or off, not {quoted(q_limits)}")
     return None if q_limits is None else q_limits in (True, "on")
@@ -198,12 +209,9 @@ def _unit_powers(network: Network, voltage: Polar, *, limited: bool) -> np.ndarr
         elif network.origin is Origin.PSSE:  # one power factor for all
             start = np.zeros(len(rows))
             weights = active if np.all(active > 0) else size
-        elif np.all(high[rows] - low[rows] < NO_LIMIT):  # MATPOWER puts each as far into its range
-            start = low[rows]
-            weights = high[rows] - low[rows] + 1e-12
-        else:
-            start = np.zeros(len(rows))
-            weights = size
+        else:  # MATPOWER puts each as far into its range
+            start = np.maximum(low[rows], -_WIDEST_RANGE)
+            weights = np.minimum(high[rows], _WIDEST_RANGE) - start + 1e-12
         lowest, highest = low[rows], high[rows]
         if fits and not limited:
             lowest, highest = np.minimum(lowest, start), np.maximum(highest, start)

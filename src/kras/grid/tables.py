@@ -12,24 +12,37 @@ _COMPLEX = (
     *("shunt", "load", "load_current", "load_impedance", "injection"),
     *("power", "impedance", "start_shunt", "end_shunt"),
 )
-_WHOLE = ("number", "type", "area", "bus", "start", "end")
+_WHOLE = ("number", "type", "area", "zone", "bus", "start", "end")
 _TEXT = ("label", "circuit")
 _ALWAYS_WRITTEN = ("load_current", "load_impedance", "impedance", "label")
 # These only lead to the operating point or into the study's devices, and a certificate holds both.
-_NEVER_WRITTEN = ("q_max", "q_min", "regulated", "reactive_share", "step_up", "step_up_ratio")
+_NEVER_WRITTEN = ("regulated", "reactive_share", "step_up", "step_up_ratio")
+_LIMITS = ("p_max", "p_min", "q_max", "q_min", "vm_min", "vm_max")
 
 
-def network_entries(network: Network) -> dict[str, Any]:
-    """A bus's shunt includes those at the ends of its branches, so a reader may ignore their columns."""
+def network_entries(network: Network, *, with_limits: bool = False) -> dict[str, Any]:
+    """The network as JSON values. Only a certificate of format 4 may be `with_limits` of power and voltage.
+
+    A bus's shunt includes those at the ends of its branches, so a reader may ignore their columns.
+    """
     network = _with_end_shunts(network, 1)
     tables = {key: _entries(getattr(network, key)) for key in ("buses", "generators", "branches")}
-    return {"base_mva": network.base_mva, "frequency": network.frequency, **tables}
+    if not with_limits:
+        tables = {
+            name: {key: column for key, column in table.items() if key not in _LIMITS}
+            for name, table in tables.items()
+        }
+    # Readers of formats 1 to 3 refuse an unknown column, and pass over an unknown key beside the tables.
+    zones = {"zones": tables["buses"].pop("zone")} if "zone" in tables["buses"] else {}
+    return {"base_mva": network.base_mva, "frequency": network.frequency, **tables, **zones}
 
 
 def network_from_table(table: Table) -> Network:
+    """Reads what `network_entries` wrote, with or without the limits."""
     base_mva = table.number("base_mva", sign="positive")
     frequency = table.number("frequency", None, "positive")
-    buses = _columns(Buses, table.table("buses"))
+    listed = table.table("buses")
+    buses = _columns(Buses, Table({**listed.entries, "zone": table.get("zones", None)}, listed.place))
     generators = _columns(Generators, table.table("generators"))
     branches = _columns(Branches, table.table("branches"))
     return _with_end_shunts(

@@ -12,7 +12,19 @@ import numpy as np
 from kras import limits
 from kras.errors import InputError, counted
 from kras.files import PathLike, read_bytes
-from kras.grid.network import NO_LIMIT, Branches, Buses, Generators, Network, energised, numbered, select
+from kras.grid.network import (
+    NO_LIMIT,
+    NO_ZONE,
+    Branches,
+    Buses,
+    Generators,
+    Network,
+    energised,
+    numbered,
+    power_limit,
+    select,
+    voltage_band,
+)
 from kras.grid.readers.matlab_statements import COLUMNS, Script
 from kras.tables import is_number, is_whole
 
@@ -88,6 +100,7 @@ def from_case(case: Mapping[str, Any], name: str, line_of: RowPlace = lambda tab
     injection, notes = _dc_lines(tables, bus["BUS_I"])
     if "ne_branch" in case:
         notes.append("The candidate branches in 'ne_branch' are not part of the network.")
+    zone = tables.optional("bus", "idx_bus", "ZONE")
     buses = Buses(
         number=bus["BUS_I"],
         type=bus["BUS_TYPE"],
@@ -97,8 +110,10 @@ def from_case(case: Mapping[str, Any], name: str, line_of: RowPlace = lambda tab
         load=(bus["PD"] + 1j * bus["QD"]) / mva,
         injection=injection / mva,
         area=bus["BUS_AREA"],
+        zone=np.where(is_whole(zone), zone, NO_ZONE).astype(int),
+        **voltage_band(tables.optional("bus", "idx_bus", "VMIN"), tables.optional("bus", "idx_bus", "VMAX")),
     )
-    largest = tables.read("gen", 8)[:, 8:9].sum(axis=1)  # PMAX, which may be missing or infinite
+    largest = tables.optional("gen", "idx_gen", "PMAX")
     generators = Generators(
         bus=gen["GEN_BUS"],
         power=(gen["PG"] + 1j * gen["QG"]) / mva,
@@ -107,8 +122,10 @@ def from_case(case: Mapping[str, Any], name: str, line_of: RowPlace = lambda tab
         mva=np.where(gen["MBASE"] > 0, gen["MBASE"], mva),
         # MATPOWER's export to PSS/E counts those that are off too, and a dyr file goes by that.
         label=np.array(numbered(gen["GEN_BUS"].tolist(), [""] * len(largest)), str),
-        q_max=np.clip(gen["QMAX"] / mva, -NO_LIMIT, NO_LIMIT),
-        q_min=np.clip(gen["QMIN"] / mva, -NO_LIMIT, NO_LIMIT),
+        q_max=power_limit(gen["QMAX"], mva, 1, unset=np.inf),  # even 9999 sets a unit's share of its bus
+        q_min=power_limit(gen["QMIN"], mva, -1, unset=np.inf),
+        p_max=power_limit(largest, mva, 1),
+        p_min=power_limit(tables.optional("gen", "idx_gen", "PMIN"), mva, -1),
     )
     ratio = np.where(branch["TAP"] == 0, 1, branch["TAP"])
     conductance = _branch_conductance(tables, len(ratio))
@@ -151,6 +168,12 @@ class _Tables:
                 f"{self.name}{self.line_of(key, 0)}: '{key}' has {table.shape[1]} columns, and needs {width}"
             )
         return table.real.astype(float) if table.size else np.empty((0, width))
+
+    def optional(self, key: str, index: str, column: str) -> np.ndarray:
+        """A column that the power flow does not need. It is NaN where the table stops short of it."""
+        table = self.read(key, 1)
+        number = COLUMNS[index][column]
+        return table[:, number - 1] if number <= table.shape[1] else np.full(len(table), np.nan)
 
     def columns(self, key: str, index: str, names: str) -> dict[str, np.ndarray]:
         numbers = {column: COLUMNS[index][column] for column in names.split()}

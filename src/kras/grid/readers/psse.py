@@ -22,6 +22,8 @@ from kras.grid.network import (
     Network,
     Origin,
     energised,
+    power_limit,
+    voltage_band,
 )
 from kras.grid.readers.psse_injections import with_injections
 from kras.grid.readers.psse_records import Record
@@ -50,6 +52,7 @@ _REMARKS = {
 
 
 def build_network(raw: RawFile) -> Network:
+    """The network of a raw or rawx file, with notes on what it holds that kras does not model."""
     case = _Case(raw)
     readers: dict[str, Callable[..., None]] = {
         "bus": case.add_bus,
@@ -78,12 +81,16 @@ def build_network(raw: RawFile) -> Network:
         notes.append(
             f"The file states no frequency, so it is {frequency:g} Hz unless the study gives another."
         )
+    buses = _columns(Buses, list(case.buses.values()))
+    generators = _columns(Generators, case.generators)
+    sides = {"p_max": 1, "p_min": -1, "q_max": 1, "q_min": -1}
+    limits = {key: power_limit(getattr(generators, key), case.mva, side) for key, side in sides.items()}
     network = Network(
         raw.name,
         case.mva,
         frequency,
-        _columns(Buses, list(case.buses.values())),
-        _columns(Generators, case.generators),
+        dataclasses.replace(buses, **voltage_band(buses.vm_min, buses.vm_max)),
+        dataclasses.replace(generators, **limits),
         _columns(Branches, case.branches),
         Origin.PSSE,
         (*raw.notes, *notes),
@@ -124,6 +131,8 @@ class _Case:
         bus["type"] = abs(
             record.whole("IDE", LOAD_BUS, range(-2, 5))
         )  # -2 marks a plant at its reactive limit
+        bus["zone"] = min(max(int(record.number_or("ZONE", 1)), 0), 2**31)
+        bus["vm_min"], bus["vm_max"] = record.number_or("NVLO", 0.0), record.number_or("NVHI", 0.0)
         bus["kv"] = record.number("BASKV", 0.0)
         bus["load"] = record.pair("PL", "QL") / self.mva
         bus["shunt"] = record.pair("GL", "BL") / self.mva
@@ -177,8 +186,10 @@ class _Case:
                 "mva": record.positive("MBASE") if record.number("MBASE", 0.0) else self.mva,
                 "impedance": complex(record.number("ZR", 0.0), record.number("ZX", 1.0)),
                 "label": record.text("MACHID", "1"),
-                "q_max": highest / self.mva,
-                "q_min": lowest / self.mva,
+                "q_max": highest,  # the four limits are in MW and Mvar until all records are read
+                "q_min": lowest,
+                "p_max": record.number("PT", 9999.0),
+                "p_min": record.number_or("PB", -9999.0),
                 "regulated": record.whole("IREG", 0),
                 "reactive_share": record.number("RMPCT", 100.0),
                 "step_up": step_up,
@@ -237,6 +248,7 @@ class _Case:
         self._last_star = (self._last_star or 10 ** len(str(max(self.buses)))) + 1
         stored = impedances.number("VMSTAR", 1.0), impedances.number("ANSTAR", 0.0)
         star = self._new_bus(self._last_star, *stored, ends[0]["area"])
+        star.update({key: ends[0][key] for key in ("zone", "vm_min", "vm_max")})
         for k in live:
             leg = self._join(ends[k], star, first, unit.star_leg(k))
             leg.update(ratio=unit.ratio(k), shift=unit.shift(k), start_shunt=0j if k else unit.magnetising())

@@ -28,9 +28,10 @@ _VSC = "IBUS TYPE MODE DCSET ACSET ALOSS BLOSS MINLOSS"
 # For each kind of line: the revision in which a layout came in, and its fields.
 _LAYOUTS = {
     "bus": {
-        23: "IBUS IDE PL QL GL BL AREA VM VA NAME BASKV",
+        23: "IBUS IDE PL QL GL BL AREA VM VA NAME BASKV ZONE",
         29: "IBUS NAME BASKV IDE GL BL AREA ZONE VM VA",
         31: "IBUS NAME BASKV IDE AREA ZONE OWNER VM VA",
+        33: "IBUS NAME BASKV IDE AREA ZONE OWNER VM VA NVHI NVLO",
     },
     "load": {
         29: "IBUS LOADID STAT AREA ZONE PL QL IP IQ YP YQ OWNER",

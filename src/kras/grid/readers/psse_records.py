@@ -48,6 +48,11 @@ class Record:
             self._refuse(name, f"must be a finite number, not {quoted(text)}")
         return value
 
+    def number_or(self, name: str, default: float) -> float:
+        """For a field that the power flow does not need, so that a bad one must not refuse the file."""
+        value = as_number(self.text(name))
+        return default if value is None else value
+
     def whole(self, name: str, default: int | None = None, among: range | None = None) -> int:
         value = self.number(name, default)
         if value != int(value) or abs(value) > 2**53 or (among and int(value) not in among):
