@@ -12,7 +12,7 @@ import kras
 from common import best_seconds, target
 from engine import regions
 from kras.inequality.engine import kernel_of
-from kras_kernels.graph import schedule
+from kras_kernels.graph.nodes import schedule
 
 MOST_SPILLED = {"sg": 0, "pll": 0, "vsg": 0, "cd": 0, "qd": 0, "unit, 2 filters": 512}
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from kras_kernels.graph import Node, schedule
-from kras_kernels.unroll import UnsupportedPrimitive
+from kras_kernels.graph.nodes import Node, schedule
+from kras_kernels.graph.unroll import UnsupportedPrimitive
 
 _ROUNDING = 2.0**-51  # four times the unit roundoff
 _LIBRARY = 2.0**-46  # of an elementary function's value, or of a slope made from one

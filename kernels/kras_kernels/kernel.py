@@ -9,10 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
-from kras_kernels.program import MatrixFunction, Program
+from kras_kernels.graph.program import MatrixFunction, Program
+from kras_kernels.graph.unroll import UnsupportedPrimitive
 from kras_kernels.sampling import Sampler
 from kras_kernels.tally import Backend, Tally
-from kras_kernels.unroll import UnsupportedPrimitive
 
 BACKENDS = ("auto", "native", "cuda", "xla", "reference")
 _FIRST_CHUNK = 1 << 10
@@ -41,7 +41,7 @@ class Kernel:
 
     def cuda_text(self) -> str:
         """Of the sweep."""
-        from kras_kernels.cuda_text import sweep_source
+        from kras_kernels.gpu.cuda_text import sweep_source
 
         return sweep_source(self.program).text
 
@@ -61,14 +61,14 @@ class Kernel:
         if name == "xla":
             return XlaBackend(self.source, program)
         if name == "cuda":
-            from kras_kernels.cuda import CudaBackend, TriedFirst, warn_of_fallback
+            from kras_kernels.gpu.cuda import CudaBackend, TriedFirst, warn_of_fallback
 
             try:
                 return TriedFirst(CudaBackend(program), program, lambda: self.backend("xla"))
             except (ImportError, RuntimeError) as error:
                 warn_of_fallback(str(error))
                 return self.backend("xla")
-        from kras_kernels.native import NativeBackend
+        from kras_kernels.cpu.native import NativeBackend
 
         return NativeBackend(program)
 

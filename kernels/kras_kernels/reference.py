@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from kras_kernels.batches import in_batches
-from kras_kernels.program import MatrixFunction
+from kras_kernels.graph.program import MatrixFunction
 from kras_kernels.sampling import Sampler
 from kras_kernels.tally import Scan, Tally
 

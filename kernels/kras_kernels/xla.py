@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kras_kernels import eigen
-from kras_kernels.arrays import evaluate
 from kras_kernels.batches import in_batches
 from kras_kernels.compiler import accepted
-from kras_kernels.graph import Node
-from kras_kernels.program import ZERO_SHIFT, MatrixFunction, Program
+from kras_kernels.graph import eigen
+from kras_kernels.graph.arrays import evaluate
+from kras_kernels.graph.nodes import Node
+from kras_kernels.graph.program import ZERO_SHIFT, MatrixFunction, Program
 from kras_kernels.sampling import Sampler, draw
 from kras_kernels.tally import Scan, Tally
 

@@ -9,7 +9,7 @@ import pytest
 import host_cupy
 import kras
 from kras.inequality import engine
-from kras_kernels import cuda, cuda_text
+from kras_kernels.gpu import cuda, cuda_text
 from support import DEVICES, alone
 
 needs_compiler = pytest.mark.skipif(not shutil.which("g++"), reason="there is no g++")

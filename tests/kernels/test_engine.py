@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 from kras_kernels.cache import cached
+from kras_kernels.cpu.native import NativeBackend
+from kras_kernels.graph.program import MatrixFunction
 from kras_kernels.kernel import Kernel, sweep
-from kras_kernels.native import NativeBackend
-from kras_kernels.program import MatrixFunction
 from kras_kernels.sampling import Sampler
 
 NONE = np.zeros(0)

@@ -10,8 +10,8 @@ import kras
 from kras.proof.cells import CellTest
 from kras.verify.recheck import box_points
 from kras_kernels import enclosure
-from kras_kernels.graph import Graph
-from kras_kernels.unroll import unroll
+from kras_kernels.graph.nodes import Graph
+from kras_kernels.graph.unroll import unroll
 from support import DEVICES, alone
 
 mpmath.mp.prec = 200

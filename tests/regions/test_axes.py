@@ -12,8 +12,8 @@ from kras.inequality.engine import kernel_of
 from kras.regions.axes import Axes
 from kras.verify.local import plain_margins
 from kras_kernels import enclosure
+from kras_kernels.graph.program import MatrixFunction
 from kras_kernels.kernel import Kernel
-from kras_kernels.program import MatrixFunction
 from support import DEVICES, alone
 
 

@@ -14,8 +14,8 @@ from kras.inequality.local import LocalInequality
 from kras.inequality.matrices import rates_and_port, surplus
 from kras.inequality.port import Port
 from kras.inequality.slope import origin, variables
+from kras_kernels.graph.program import MatrixFunction, QuadraticForm
 from kras_kernels.kernel import BACKENDS, Kernel
-from kras_kernels.program import MatrixFunction, QuadraticForm
 from kras_kernels.tally import Backend
 
 

@@ -19,7 +19,7 @@ from kras.system.study import Case
 from kras.verify.local import plain_margins
 from kras.verify.recheck import Verdict, box_points, derivative_fault, matrix_fault
 from kras.verify.symmetry import turn_fault
-from kras_kernels.unroll import UnsupportedPrimitive
+from kras_kernels.graph.unroll import UnsupportedPrimitive
 
 _ENTRIES_AT_ONCE = 1 << 21
 _LARGEST_RADIUS, _SMALLEST_RADIUS = 1.0, 1e-7

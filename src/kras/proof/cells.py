@@ -19,8 +19,8 @@ from kras.inequality.engine import followed, shift, shift_bounds
 from kras.inequality.matrices import rates_and_port
 from kras.verify.rounding import UNIT, Ball, gamma, positive_definite, upward
 from kras_kernels import enclosure
-from kras_kernels.graph import Graph, Node, schedule
-from kras_kernels.unroll import unroll
+from kras_kernels.graph.nodes import Graph, Node, schedule
+from kras_kernels.graph.unroll import unroll
 
 _MOST_CORNER_COORDINATES = 8
 

@@ -22,7 +22,7 @@ _TERMINAL = {"P": "p.u.", "Q": "p.u.", "V": "p.u.", "angle": "rad"}
 _ROWS_AT_ONCE = 2048
 
 
-class Along(Enum):
+class AxisKind(Enum):
     COORDINATE = auto()
     PARAMETER = auto()
     TERMINAL = auto()
@@ -31,7 +31,7 @@ class Along(Enum):
 class Axis(NamedTuple):
     name: str
     unit: str
-    along: Along
+    kind: AxisKind
     place: int
 
 
@@ -51,7 +51,7 @@ class Axes:
                 "the axes must be different coordinates or parameters, "
                 f"such as {', '.join(region.coordinates)}"
             )
-        self.at_rest = any(axis.along is not Along.COORDINATE for axis in self.axes)
+        self.at_rest = any(axis.kind is not AxisKind.COORDINATE for axis in self.axes)
         self.centre = self.project(region.subsystem.parameters[None], self.point[None])[0]
 
     @property
@@ -60,21 +60,21 @@ class Axes:
         rating = max(self.region.subsystem.device.rating, abs(self.region.subsystem.power), 0.05)
         sizes = []
         for axis, value in zip(self.axes, np.abs(self.centre), strict=True):
-            if axis.along is Along.PARAMETER:
+            if axis.kind is AxisKind.PARAMETER:
                 sizes.append(value or 1.0)
             else:
                 sizes.append(
-                    rating if axis.along is Along.TERMINAL and axis.name in "PQ" else max(1.0, value)
+                    rating if axis.kind is AxisKind.TERMINAL and axis.name in "PQ" else max(1.0, value)
                 )
         return np.array(sizes)
 
     def project(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
         """Where these operating points lie on the axes."""
         parameters = np.broadcast_to(parameters, (len(points), parameters.shape[-1]))
-        tables = {Along.COORDINATE: points, Along.PARAMETER: parameters}
+        tables = {AxisKind.COORDINATE: points, AxisKind.PARAMETER: parameters}
         if self.at_rest:
-            tables[Along.TERMINAL] = self._terminal(parameters, points)
-        return np.column_stack([tables[axis.along][:, axis.place] for axis in self.axes])
+            tables[AxisKind.TERMINAL] = self._terminal(parameters, points)
+        return np.column_stack([tables[axis.kind][:, axis.place] for axis in self.axes])
 
     def _terminal(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
         subsystem = self.region.subsystem
@@ -91,16 +91,16 @@ class Axes:
         result = own.repeated(len(values))
         if self.at_rest:
             terminal = np.repeat(self._terminal(own.parameters, own.values), len(values), axis=0)
-            self._fill(terminal, Along.TERMINAL, values)
-            self._fill(result.parameters, Along.PARAMETER, values)
+            self._fill(terminal, AxisKind.TERMINAL, values)
+            self._fill(result.parameters, AxisKind.PARAMETER, values)
             with np.errstate(all="ignore"):
                 self._put_at_rest(result, terminal)
-        self._fill(result.values, Along.COORDINATE, values)
+        self._fill(result.values, AxisKind.COORDINATE, values)
         return result
 
-    def _fill(self, table: np.ndarray, along: Along, values: np.ndarray) -> None:
+    def _fill(self, table: np.ndarray, kind: AxisKind, values: np.ndarray) -> None:
         for axis, column in zip(self.axes, values.T, strict=True):
-            if axis.along is along:
+            if axis.kind is kind:
                 table[:, axis.place] = column
 
     def _put_at_rest(self, points: Points, terminal: np.ndarray) -> None:
@@ -143,11 +143,11 @@ def _axis(region: Region, name: str) -> Axis:
     parameters = subsystem.parameter_places
     coordinate = find_coordinate(region.coordinates, name)
     if coordinate is not None and (name in region.coordinates or name not in [*parameters, *_TERMINAL]):
-        return Axis(*subsystem.structure.coordinates[coordinate][:2], Along.COORDINATE, coordinate)
+        return Axis(*subsystem.structure.coordinates[coordinate][:2], AxisKind.COORDINATE, coordinate)
     if name in parameters:
-        return Axis(name, "", Along.PARAMETER, parameters[name])
+        return Axis(name, "", AxisKind.PARAMETER, parameters[name])
     if (short := name.removeprefix("terminal ")) in _TERMINAL and subsystem.structure.states:
-        return Axis(short, _TERMINAL[short], Along.TERMINAL, list(_TERMINAL).index(short))
+        return Axis(short, _TERMINAL[short], AxisKind.TERMINAL, list(_TERMINAL).index(short))
     known = [*region.coordinates, *(_TERMINAL if subsystem.structure.states else ()), *parameters]
     raise InputError(
         f"{quoted(region.name)} has no coordinate or parameter {quoted(name)}; {suggest(name, known)}"

@@ -11,7 +11,7 @@ from kras.certificate.region import Region
 from kras.errors import InputError
 from kras.formats.arguments import as_region
 from kras.inequality.engine import check_backend
-from kras.regions.axes import Along, Axes
+from kras.regions.axes import Axes, AxisKind
 from kras.tabular import Tabular
 
 # Points along a side, rays, and lengths on each ray. Putting a device at rest costs far more than a margin.
@@ -105,7 +105,7 @@ def window(
     shown: Sequence[np.ndarray] = (),
 ) -> np.ndarray:
     """Its corners. It holds the points `shown`, and where rays from the centre first leave the region."""
-    is_parameter = np.array([axis.along is Along.PARAMETER for axis in plane.axes])
+    is_parameter = np.array([axis.kind is AxisKind.PARAMETER for axis in plane.axes])
     is_voltage = [axis.name in ("VD", "VQ", "V") for axis in plane.axes]
     scale = plane.scale * np.select(
         [is_parameter, is_voltage], [_FARTHEST_PARAMETER, _FARTHEST_VOLTAGE], _FARTHEST

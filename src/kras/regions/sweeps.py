@@ -21,9 +21,9 @@ from kras.regions.axes import Axes
 from kras.regions.extent import own_box
 from kras.tabular import Tabular
 from kras_kernels import kernel
+from kras_kernels.graph.unroll import UnsupportedPrimitive
 from kras_kernels.sampling import Sampler
 from kras_kernels.tally import Tally
-from kras_kernels.unroll import UnsupportedPrimitive
 
 Box = float | tuple[ArrayLike, ArrayLike]
 # The search draws with seeds from here on, so a user's sweep never meets samples that shaped the certificate.

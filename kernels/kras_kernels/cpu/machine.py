@@ -9,7 +9,7 @@ from typing import Any
 import llvmlite.binding as llvm
 
 from kras_kernels.cache import cached
-from kras_kernels.unroll import LIBRARY_FUNCTIONS
+from kras_kernels.graph.unroll import LIBRARY_FUNCTIONS
 
 
 @functools.cache

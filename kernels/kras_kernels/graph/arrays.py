@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
-from kras_kernels.graph import COMPARISONS, Node, schedule
+from kras_kernels.graph.nodes import COMPARISONS, Node, schedule
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
     **COMPARISONS,

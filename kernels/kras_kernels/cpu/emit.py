@@ -4,8 +4,8 @@ import math
 import struct
 from collections.abc import Sequence
 
-from kras_kernels.graph import Node, depth_first
-from kras_kernels.unroll import LIBRARY_FUNCTIONS
+from kras_kernels.graph.nodes import Node, depth_first
+from kras_kernels.graph.unroll import LIBRARY_FUNCTIONS
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from kras_kernels.graph import Graph, Node
+from kras_kernels.graph.nodes import Graph, Node
 
 Triangle = list[list[Node]]  # row i holds the entries (i, 0) ... (i, i)
 

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
-from kras_kernels import eigen, sampling
-from kras_kernels.graph import Node, depth_first
-from kras_kernels.program import ZERO_SHIFT, Program
+from kras_kernels import sampling
+from kras_kernels.graph import eigen
+from kras_kernels.graph.nodes import Node, depth_first
+from kras_kernels.graph.program import ZERO_SHIFT, Program
 
 THREADS = 128  # in a block
 MOST_MISSES = 1 << 14

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
-from kras_kernels import pairs
-from kras_kernels.graph import Graph, Node, depth_first
+from kras_kernels.graph import pairs
+from kras_kernels.graph.nodes import Graph, Node, depth_first
 
 
 class UnsupportedPrimitive(NotImplementedError):

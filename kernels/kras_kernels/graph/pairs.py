@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from kras_kernels.graph import Node
+from kras_kernels.graph.nodes import Node
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from kras_kernels.eigen import Triangle
-from kras_kernels.graph import Node
+from kras_kernels.graph.eigen import Triangle
+from kras_kernels.graph.nodes import Node
 
 
 class Table(NamedTuple):

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kras_kernels import eigen
-from kras_kernels.arrays import evaluate
-from kras_kernels.graph import Graph, Node
-from kras_kernels.reduction import Reduction
-from kras_kernels.unroll import unroll
+from kras_kernels.graph import eigen
+from kras_kernels.graph.arrays import evaluate
+from kras_kernels.graph.nodes import Graph, Node
+from kras_kernels.graph.reduction import Reduction
+from kras_kernels.graph.unroll import unroll
 
 # A zero pivot then counts as inside, as a zero margin does.
 ZERO_SHIFT = -1e-290

@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from kras_kernels import loops, machine
 from kras_kernels.cores import usable_cores
-from kras_kernels.program import Program
+from kras_kernels.cpu import loops, machine
+from kras_kernels.cpu.stages import Source
+from kras_kernels.graph.program import Program
 from kras_kernels.sampling import Sampler
-from kras_kernels.stages import Source
 from kras_kernels.tally import Scan, Tally
 
 _POINTER, _COUNT = ctypes.c_void_p, ctypes.c_int64

@@ -10,8 +10,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from kras_kernels.emit import Emitter
-from kras_kernels.graph import Node
+from kras_kernels.cpu.emit import Emitter
+from kras_kernels.graph.nodes import Node
 
 TILE = 16  # vectors
 

@@ -1,11 +1,12 @@
 """The three native kernels, each as stages around the emitted graph."""
 
-from kras_kernels import eigen, sampling
-from kras_kernels.emit import RARELY
-from kras_kernels.graph import Node, schedule
-from kras_kernels.program import ZERO_SHIFT, Program
-from kras_kernels.stages import TILE, Source, StagedEmitter
-from kras_kernels.unroll import LIBRARY_FUNCTIONS
+from kras_kernels import sampling
+from kras_kernels.cpu.emit import RARELY
+from kras_kernels.cpu.stages import TILE, Source, StagedEmitter
+from kras_kernels.graph import eigen
+from kras_kernels.graph.nodes import Node, schedule
+from kras_kernels.graph.program import ZERO_SHIFT, Program
+from kras_kernels.graph.unroll import LIBRARY_FUNCTIONS
 
 _ROW_ARGUMENTS = "ptr noalias %points, ptr noalias %results"
 _SWEEP_ARGUMENTS = "ptr noalias %settings, ptr noalias %misses, ptr noalias %missed, i64 %key"

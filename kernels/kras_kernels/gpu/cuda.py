@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kras_kernels import cuda_text
-from kras_kernels.cuda_text import MOST_MISSES, THREADS, BarSide, CudaSource
-from kras_kernels.program import Program
+from kras_kernels.gpu import cuda_text
+from kras_kernels.gpu.cuda_text import MOST_MISSES, THREADS, BarSide, CudaSource
+from kras_kernels.graph.program import Program
 from kras_kernels.sampling import Sampler
 from kras_kernels.tally import Backend, Scan, Tally
 

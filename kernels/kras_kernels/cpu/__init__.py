@@ -1,0 +1,1 @@
+"""The native backend: a graph as vector machine code, by LLVM."""

@@ -1,0 +1,1 @@
+"""The CUDA backend: a graph as CUDA C, compiled and launched by CuPy."""
