@@ -23,7 +23,7 @@ def reserves(
             whitening = np.linalg.inv(np.linalg.cholesky(-L[0]))
         except np.linalg.LinAlgError:
             return np.full(len(points) - 1, -np.inf)
-        whitened = -whitening @ L @ whitening.T
+        whitened = -whitening @ L @ whitening.conj().T
         valid = valid & np.isfinite(whitened).all(axis=(1, 2))
         return np.where(
             valid, np.linalg.eigvalsh(np.where(valid[:, None, None], whitened, 0))[:, 0], -np.inf
