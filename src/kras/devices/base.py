@@ -196,6 +196,24 @@ class Device(Parameters):
         return (pair[0], pair[1]) if self.port == "voltage" else (pair[1], pair[0])
 
 
+class Load(Device):
+    """What a load offers beside a device's equations: a scale, and its rest at other scales and voltages."""
+
+    scale: float = setpoint(1.0)  # multiplies its current, and moves none of its states
+
+    def rescaled(
+        self, power: complex, scales: np.ndarray, voltages: np.ndarray
+    ) -> tuple[Device, np.ndarray, np.ndarray]:
+        """At rest where it injects each scale times `power` at each voltage. Returns as `at_other_rests`."""
+        device, states, found = self.replace(scale=1.0).at_other_rests(voltages, np.conj(power / voltages))
+        return device.replace(scale=scales), states, found
+
+
+def phase(phasor: Any) -> Any:
+    """Its angle. The sweep engine traces `at_rest`, so this takes JAX's values too."""
+    return jnp.angle(phasor) if isinstance(phasor, jax.Array) else np.angle(phasor)
+
+
 def rotate(angle: Any, vector: Any) -> Array:
     cosine, sine = jnp.cos(angle), jnp.sin(angle)
     return jnp.array([cosine * vector[0] - sine * vector[1], sine * vector[0] + cosine * vector[1]])

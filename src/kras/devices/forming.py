@@ -1,11 +1,10 @@
 """What the grid-forming inverters share: their last two states are the angle and size of a voltage."""
 
-import cmath
 from collections.abc import Sequence
 
 from jax import Array
 
-from kras.devices.base import Coordinate, Device, polar, power, setpoint
+from kras.devices.base import Coordinate, Device, phase, polar, power, setpoint
 
 ANGLE_AND_VOLTAGE = (Coordinate("theta", "rad", "angle"), Coordinate("V", "p.u.", "voltage"))
 
@@ -26,6 +25,6 @@ class GridForming(Device):
 
     def at_rest(self, voltage: complex, current: complex) -> tuple[Device, Sequence[float]]:
         S = voltage * current.conjugate()
-        (V0, theta0) = cmath.polar(voltage)
+        V0, theta0 = abs(voltage), phase(voltage)
         state = (*[0.0] * (len(self.states) - 2), theta0, V0)
         return self.replace(P0=S.real, Q0=S.imag, V0=V0, theta0=theta0), state

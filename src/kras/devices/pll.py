@@ -1,12 +1,11 @@
 """The grid-following inverter with a phase-locked loop."""
 
-import cmath
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
 
-from kras.devices.base import Coordinate, Device, current_for, parameter, rotate, setpoint
+from kras.devices.base import Coordinate, Device, current_for, parameter, phase, rotate, setpoint
 
 
 class GridFollowingInverter(Device):
@@ -41,4 +40,4 @@ class GridFollowingInverter(Device):
 
     def at_rest(self, voltage: complex, current: complex) -> tuple[Device, Sequence[float]]:
         S = voltage * current.conjugate()
-        return self.replace(P0=S.real, Q0=S.imag, V0=abs(voltage)), (0, cmath.phase(voltage), S.real, S.imag)
+        return self.replace(P0=S.real, Q0=S.imag, V0=abs(voltage)), (0, phase(voltage), S.real, S.imag)

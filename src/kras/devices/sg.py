@@ -1,13 +1,12 @@
 """The third-order synchronous machine."""
 
-import cmath
 from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from kras.devices.base import PORTS, Base, Coordinate, Device, parameter, rotate, setpoint
+from kras.devices.base import PORTS, Base, Coordinate, Device, parameter, phase, rotate, setpoint
 from kras.tables import Table
 
 
@@ -66,7 +65,8 @@ class SynchronousGenerator(Device):
         return jnp.array([E - self.xd1 * q, self.xq * d]), -local
 
     def at_rest(self, voltage: complex, current: complex) -> tuple[Device, Sequence[float]]:
-        delta = cmath.phase(voltage + 1j * self.xq * current)
-        V, I = (phasor * cmath.rect(1, -delta) for phasor in (voltage, current))
+        inner = voltage + 1j * self.xq * current
+        delta = phase(inner)
+        V, I = (phasor * inner.conjugate() / abs(inner) for phasor in (voltage, current))
         E = V.real - self.xd1 * I.imag
         return self.replace(Pm=(V * I.conjugate()).real, Ef=E - (self.xd - self.xd1) * I.imag), (delta, 0, E)

@@ -4,16 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from kras.devices.base import Base, Device, current_for, parameter, setpoint
+from kras.devices.base import Base, Device, Load, current_for, parameter, setpoint
 from kras.tables import Table
 
 
-class ZipLoad(Device):
+class ZipLoad(Load):
+    """Its active and reactive power share one mix of constant impedance, current and power."""
+
     model = "zip"
 
-    scale: float = setpoint(1.0)  # first, because load changes write to this slot
     z: float = parameter(default=1.0)  # share of constant impedance
     i: float = parameter(default=0.0)  # share of constant current
     p: float = parameter(default=0.0)  # share of constant power
@@ -33,6 +35,12 @@ class ZipLoad(Device):
     def at_rest(self, voltage: complex, current: complex) -> tuple[Device, Sequence[float]]:
         drawn = -voltage * current.conjugate()
         return self.replace(P0=drawn.real, Q0=drawn.imag, V0=abs(voltage)), ()
+
+    def rescaled(
+        self, power: complex, scales: np.ndarray, voltages: np.ndarray
+    ) -> tuple[Device, np.ndarray, np.ndarray]:
+        count = len(scales)
+        return self.replace(scale=scales, V0=np.abs(voltages)), np.empty((count, 0)), np.ones(count, bool)
 
 
 class ImpedanceLoad(ZipLoad):
@@ -74,6 +82,7 @@ def mixed_load(law: ZipLoad, impedance: complex, current: complex, power: comple
 
 
 def load_with(table: Table, key: str, z: float, i: float, p: float) -> ZipLoad:
+    """The load with these shares, which `key` of the table gave."""
     if abs(z + i + p - 1) > 1e-6:
         table.fail(key, f"the impedance, current and power fractions add up to {z + i + p:g}, not to 1")
     total = z + i + p

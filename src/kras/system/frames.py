@@ -36,7 +36,8 @@ class Symmetry:
 def find_symmetry(network: Network, subsystems: Sequence[Subsystem]) -> Symmetry:
     members = defaultdict(list)
     for subsystem in subsystems:
-        if not subsystem.is_load and len(subsystem.parameters):
+        turns_by_itself = subsystem.is_load and not subsystem.structure.states
+        if len(subsystem.parameters) and not turns_by_itself:
             members[network.island_of(subsystem.bus)].append(subsystem)
     frames = []
     turns: dict[str, np.ndarray] = {}
@@ -50,7 +51,8 @@ def find_symmetry(network: Network, subsystems: Sequence[Subsystem]) -> Symmetry
             found.append((device, turn))
         else:
             turning = [(device, turn) for device, turn in found if turn.any()]
-            free_islands += bool(turning)
+            leading = [device for device, _ in turning if not device.is_load]
+            free_islands += bool(leading)
             if uneven := [device for device, turn in found if not _turns_alike_nearby(device, turn)]:
                 obstacles.append(
                     f"nothing fixes the angle, and the states of {quoted(uneven[0].name)} do not "
@@ -59,8 +61,8 @@ def find_symmetry(network: Network, subsystems: Sequence[Subsystem]) -> Symmetry
                     "If they are phasors in the common frame, write "
                     "the device in a frame of its own, with an angle as a state"
                 )
-            elif turning:
-                frames.append(Frame(FRAME_GAIN, _weights([device for device, _ in turning])))
+            elif leading:
+                frames.append(Frame(FRAME_GAIN, _weights(leading)))
                 turns |= {device.name: turn for device, turn in turning}
     return Symmetry(tuple(frames), turns, free_islands, tuple(obstacles))
 

@@ -3,8 +3,9 @@
 import functools
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -50,9 +51,7 @@ def build_study(
 
     `device_place(k, key)` says where a key of the k-th device stands.
     """
-    at_limit = AtLimit(table.text("at_limit", AtLimit.REFUSE.value, [rule.value for rule in AtLimit]))
-    swing = Swing(table.text("swing", Swing.TORQUE.value, [form.value for form in Swing]))
-    base = Base(network.base_mva, table.number("frequency", network.frequency, "positive"), at_limit, swing)
+    base = _base(table, network)
     devices = table.list("device")
     if not 0 < len(devices) <= limits.DEVICES:
         table.fail("device", f"the study has {len(devices)} devices; kras takes 1 to {limits.DEVICES}")
@@ -78,11 +77,29 @@ def build_study(
         *notes,
     ]
     entries = {key: table.entries[key] for key in STUDY_KEYS if key in table}
-    if swing is Swing.TORQUE:  # the default, so that the certificate stays one that older releases read
+    if base.swing is Swing.TORQUE:  # the default, so that the certificate stays one that older releases read
         entries.pop("swing", None)
     return Study(
         name, network, flow, tuple(subsystems), balance, tuple(dict.fromkeys([*own_notes, *derived])), entries
     )
+
+
+def rebuilt(study: Study, subsystem: Subsystem, entries: Mapping[str, Any]) -> Subsystem:
+    """`subsystem` with the keys `entries` in place of its own, at rest at the same voltage and power."""
+    table = Table(entries, f"device {quoted(subsystem.name)}")
+    base = _base(Table(study.entries, study.name), study.network)
+    device = build_device(table.without(*_PLACEMENT_KEYS), base)
+    voltage = complex(study.flow.voltage[study.network.row[subsystem.bus]])
+    try:
+        return at_rest(subsystem.name, subsystem.bus, device, voltage, subsystem.power, subsystem.generation)
+    except InputError as error:
+        table.fail("", str(error))
+
+
+def _base(table: Table, network: Network) -> Base:
+    at_limit = AtLimit(table.text("at_limit", AtLimit.REFUSE.value, [rule.value for rule in AtLimit]))
+    swing = Swing(table.text("swing", Swing.TORQUE.value, [form.value for form in Swing]))
+    return Base(network.base_mva, table.number("frequency", network.frequency, "positive"), at_limit, swing)
 
 
 def _placement(table: Table, network: Network, base: Base) -> _Placement:
@@ -263,7 +280,8 @@ def _unmodelled(
 def _remarks(subsystems: list[Subsystem]) -> list[str]:
     names = defaultdict(list)
     for subsystem in subsystems:
-        for remark in subsystem.device.remarks:
+        parts = getattr(subsystem.device, "parts", {}).values()
+        for remark in [*subsystem.device.remarks, *(remark for part in parts for remark in part.remarks)]:
             names[remark].append(subsystem.name)
     return [f"{remark}: {counted(units, 'unit')}." for remark, units in names.items()]
 

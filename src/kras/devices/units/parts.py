@@ -119,6 +119,11 @@ class Part(Parameters):
         """Checked, and with whatever follows from its parameters filled in."""
         return self
 
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """What the study's notes say of its data, beside what its blocks remark."""
+        return ()
+
     def tuned(self, setpoints: dict[str, float]) -> Self:
         """With the parameters fixed that its data leave to the first power flow."""
         return self

@@ -1,10 +1,34 @@
 """Saturation curves through two given points."""
 
-import math
 from typing import NamedTuple
 
+import numpy as np
+
 from kras.devices.units.arithmetic import Signal, exp, if_below, log
-from kras.tables import Table
+
+Point = tuple[float, float]  # (E, S)
+
+
+def _rises(first: Point, second: Point) -> bool:
+    """Whether the extra current S(E)·E grows from the lower point to the higher."""
+    (low, S_low), (high, S_high) = sorted((first, second))
+    return bool(low < high and S_low * low < S_high * high)
+
+
+def saturation_remarks(part: str, first: Point, second: Point) -> tuple[str, ...]:
+    """The rule that was applied, if the saturation does not rise between its points."""
+    (low, S_low), (_, S_high) = sorted((first, second))
+    if not low or not (S_low or S_high):
+        return ()
+    if not _rises(first, second):
+        return (
+            f"The {part}'s saturation does not rise from one of its points to the other, and is left out",
+        )
+    if S_high < S_low:
+        return (
+            f"The {part}'s saturation factor falls between its points, and the curve passes through both",
+        )
+    return ()
 
 
 class Quadratic(NamedTuple):
@@ -14,14 +38,12 @@ class Quadratic(NamedTuple):
     gain: float = 0.0
 
     @classmethod
-    def through(cls, table: Table, key: str, *points: tuple[float, float]) -> "Quadratic":
-        """The points are (E, S). A zero E, or no S, means no saturation."""
-        (low, S_low), (high, S_high) = sorted(points)
-        if not low or not (S_low or S_high):
+    def through(cls, first: Point, second: Point) -> "Quadratic":
+        """A zero E means no saturation, and so do points that no such curve joins."""
+        (low, S_low), (high, S_high) = sorted((first, second))
+        if not low or not _rises(first, second):
             return cls()
-        if not (low < high and S_low * low < S_high * high):
-            table.fail(key, "the saturation must rise from its first point to its second")
-        ratio = math.sqrt(S_low * low / (S_high * high))
+        ratio = np.sqrt(S_low * low / (S_high * high))
         knee = (low - ratio * high) / (1 - ratio)
         return cls(knee, S_high * high / (high - knee) ** 2)
 
@@ -37,14 +59,14 @@ class Exponential(NamedTuple):
     exponent: float = 1.0
 
     @classmethod
-    def through(cls, table: Table, key: str, *points: tuple[float, float]) -> "Exponential":
-        (low, S_low), (high, S_high) = points
-        if not S_low:
+    def through(cls, first: Point, second: Point) -> "Exponential":
+        """No S at the first point means no saturation, and so does an extra current that does not rise."""
+        (low, S_low), (high, S_high) = first, second
+        if not S_low or not _rises(first, second):
             return cls()
-        if S_high <= S_low:
-            table.fail(key, "the saturation must rise from its first point to its second")
-        exponent = math.log(S_high / S_low) / math.log(high / low)
+        exponent = np.log(S_high / S_low) / np.log(high / low)
         return cls(S_low / low**exponent, exponent)
 
     def extra(self, value: Signal) -> Signal:
+        """S(E)·E"""
         return self.gain * exp((self.exponent + 1) * log(value))

@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from kras.devices.base import Base, Coordinate, Device, Swing
+from kras.devices.base import Base, Coordinate, Device, Swing, phase
 from kras.devices.units.arithmetic import Pair, Signal, turned
 from kras.devices.units.diagram import Diagram
 from kras.devices.units.drawn import DrawnDevice
@@ -40,10 +40,12 @@ class GeneratingUnit(DrawnDevice):
 
     def angle_guess(self, name: str, voltage: Any, current: Any) -> Any:
         if name != "delta":
-            return np.angle(voltage)
+            return phase(voltage)
         machine = self.parts["machine"]
-        impedance = complex(machine.ra, getattr(machine, "xq", machine.xd1))
-        return np.angle(voltage + (impedance + complex(*(self.step_up or (0, 0))[:2])) * current)
+        impedance = machine.ra + 1j * getattr(machine, "xq", machine.xd1)
+        if self.step_up:
+            impedance = impedance + self.step_up[0] + 1j * self.step_up[1]
+        return phase(voltage + impedance * current)
 
     def draw(self, blocks: Diagram, voltage: Pair, near: tuple[complex, complex]) -> Pair:
         machine = self.parts["machine"]

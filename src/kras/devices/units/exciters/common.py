@@ -9,7 +9,7 @@ import equinox as eqx
 from kras.devices.units.arithmetic import Signal, clip, cos, if_below, magnitude, sin, sqrt
 from kras.devices.units.diagram import Diagram
 from kras.devices.units.parts import Exciter, Signals
-from kras.devices.units.saturation import Quadratic
+from kras.devices.units.saturation import Quadratic, saturation_remarks
 from kras.tables import Table
 
 STANDARD = "IEEE Std 421.5"
@@ -49,9 +49,11 @@ class RotatingExciter(Exciter):
     saturation: Any = eqx.field(default=None, kw_only=True)
 
     def prepared(self: Any, table: Table) -> Any:
-        return self.replace(
-            saturation=Quadratic.through(table, "SE2", (self.E1, self.SE1), (self.E2, self.SE2))
-        )
+        return self.replace(saturation=Quadratic.through((self.E1, self.SE1), (self.E2, self.SE2)))
+
+    @property
+    def remarks(self: Any) -> tuple[str, ...]:
+        return saturation_remarks("exciter", (self.E1, self.SE1), (self.E2, self.SE2))
 
 
 class DcExciter(RotatingExciter):

@@ -4,6 +4,8 @@ from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
 from kras.devices.units.parts import Governor, Signals, elsewhere, number, seconds, unused
 
+_SHARES_TOLERANCE = 0.011  # three shares of 0.33 make a whole
+
 
 class IEEEG1(Governor):
     model = "IEEEG1"
@@ -31,6 +33,15 @@ class IEEEG1(Governor):
     T7: float = seconds("lag of stage 4")
     K7: float = number("its share of this shaft")
     K8: float = unused("a second shaft")
+
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        if abs(self.K1 + self.K3 + self.K5 + self.K7 - 1) <= _SHARES_TOLERANCE:
+            return ()
+        return (
+            "The turbine's K1, K3, K5 and K7 do not add up to 1. They are taken as given, as in PSS/E's "
+            "diagram, so their sum multiplies the governor's gain and limits; ANDES would rescale them",
+        )
 
     def torque(self, blocks: Diagram, signals: Signals) -> Signal:
         return self.turbine(blocks, self.valve(blocks, signals, signals.speed_deviation))

@@ -8,7 +8,7 @@ import equinox as eqx
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
 from kras.devices.units.parts import Machine
-from kras.devices.units.saturation import Exponential, Quadratic
+from kras.devices.units.saturation import Exponential, Quadratic, saturation_remarks
 from kras.tables import Table
 
 
@@ -20,7 +20,11 @@ class SubtransientMachine(Machine):
     def prepared(self: Any, table: Table) -> Any:
         if not (self.xl < self.xd1 and self.xd2 <= self.xd1 <= self.xd):
             table.fail("xd2", "the reactances must rise: xd2 ≤ xd1 ≤ xd, and xl < xd1")
-        return self.replace(saturation=self.curve.through(table, "S12", (1.0, self.S10), (1.2, self.S12)))
+        return self.replace(saturation=self.curve.through((1.0, self.S10), (1.2, self.S12)))
+
+    @property
+    def remarks(self: Any) -> tuple[str, ...]:
+        return saturation_remarks("machine", (1.0, self.S10), (1.2, self.S12))
 
 
 class DirectAxis:
