@@ -18,6 +18,12 @@ from kras.cli.options import (
 from kras.cli.terminal import finish, note_lines, point_text, table
 
 _SHOWN_MODES, _SHOWN_DEVICES = 12, 6
+IntegratorLeak = Annotated[
+    float | None,
+    Option(
+        metavar="RATE", help="Get past zero modes: integrators that share an error leak at this rate, in 1/s."
+    ),
+]
 
 
 def equilibria(
