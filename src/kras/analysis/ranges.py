@@ -9,16 +9,21 @@ from kras import limits, progress
 from kras.certificate.claims import OperatingPoints
 from kras.certificate.model import KEEP_LOADS, Certificate, folded
 from kras.formats.arguments import CertificateSource, as_certificate
+from kras.system.load_rule import Transfer
 from kras.system.loading import Loading, load_in_mw
+from kras.system.remarks import remarks_on
 from kras.system.stable_range import stable_end
+from kras.system.transfers import tie_flow
+from kras.system.walk import walk
 from kras.tabular import Tabular
 from kras.verify.local import margins_at
 from kras.verify.recheck import Judge
 
 Interval = tuple[float, float]
 _STEP = 0.005
-_FINE_STEPS = 10
+_RESOLUTION = 0.0005
 _BLOCK = 50
+_REMARKED_SCALES = 9
 _MOST_STATES_FOR_STABLE = 1600  # each look at the eigenvalues takes seconds beyond this
 
 
@@ -27,9 +32,12 @@ class LoadRange(Tabular):
     """Intervals of the load scale around 1, with ends that lie inside by less than 0.0005.
 
     `system` is what the certificate and its pieces cover. `single` and `subsystems` are without the pieces.
-    An interval is None where not even scale 1 is covered. In `stable` the eigenvalues are stable and no
-    limiter acts, and `stable_ends` says what happens beyond. At scale s the load is s·`scaled_mw` +
-    `fixed_mw`.
+    An interval is None where not even scale 1 is covered. In `stable` a steady state is found, no limiter
+    acts and the eigenvalues meet the certificate's requirement, and `stable_ends` says what happens beyond.
+    `remarks` are on the steady states of `system`. At scale s the load is s·`scaled_mw` + `fixed_mw`.
+
+    For a `transfer`, that sum is the transfer, `transfer_mw` is `system` in MW, and `tie_mw` is what leaves
+    the sending area at the lower end, at the power flow and at the upper end.
     """
 
     system: Interval | None
@@ -41,9 +49,19 @@ class LoadRange(Tabular):
     stable_ends: tuple[str, ...] = ()
     scaled_mw: float = 0.0
     fixed_mw: float = 0.0
+    remarks: tuple[str, ...] = ()
+    transfer: Transfer | None = None
+    tie_mw: tuple[float, ...] = ()
+
+    @property
+    def transfer_mw(self) -> Interval | None:
+        """The transfers that are certified."""
+        if not (self.transfer and self.system):
+            return None
+        return self.transfer.mw(self.system[0]), self.transfer.mw(self.system[1])
 
     def mw(self, scale: float) -> float:
-        """The whole load at that scale."""
+        """The whole load at that scale, or the transfer."""
         return scale * self.scaled_mw + self.fixed_mw
 
     def table(self) -> tuple[list[str], list[tuple]]:
@@ -75,6 +93,8 @@ def followed_range(certificate: Certificate, *, just_rechecked: bool) -> LoadRan
     highest = min(
         limits.LOAD_SCALE, max(3.0, 2 * (certificate.claims.loads or (1, 1))[1], *(high for _, high in spans))
     )
+    if transfer := loading.rule.transfer:
+        highest = 2.0  # all that an area generates
     loads_folded = any(
         load in folded(certificate)
         for load, scaled in zip(study.loads, loading.scaled, strict=True)
@@ -105,8 +125,13 @@ def followed_range(certificate: Certificate, *, just_rechecked: bool) -> LoadRan
         )
         small = study.equations.states <= _MOST_STATES_FOR_STABLE and bool(study.loads)
         ends = [stable_end(loading, limit) for limit in (0.0, highest)] if small else []
+        points, found = loading.at_scales(np.append(np.linspace(low, high, _REMARKED_SCALES), 1.0))
     intervals = np.array(list(subsystems.values()))
-    note = f"the search stopped at scale {highest:g}" if high == highest else ""
+    note = (
+        f"the search stopped at {loading.rule.scale_words(highest).removeprefix('load ')}"
+        if high == highest
+        else ""
+    )
     if loads_folded and not spans:
         note = f"loads are folded into the network, so only scale 1 is covered; {KEEP_LOADS}"
     return LoadRange(
@@ -118,6 +143,9 @@ def followed_range(certificate: Certificate, *, just_rechecked: bool) -> LoadRan
         (min(low, ends[0].scale), max(high, ends[1].scale)) if ends else None,
         tuple(end.detail for end in ends),
         *load_in_mw(study, loading.rule),
+        remarks=tuple(remarks_on(study, points[found], loading.rule if loading.rule.dispatch else None)),
+        transfer=transfer,
+        tie_mw=tuple(tie_flow(study, transfer, points[[0, -1, -2]]).tolist()) if transfer else (),
     )
 
 
@@ -139,22 +167,4 @@ def _subsystem_intervals(
 
 
 def _walk(inside: Callable[[np.ndarray], np.ndarray], limit: float) -> np.ndarray:
-    """For each column of `inside`, the last scale from 1 towards `limit` before it is first false."""
-    step = np.sign(limit - 1) * _STEP
-    count = int(abs(limit - 1) / _STEP + 1e-6)
-    passed: np.ndarray = np.array(0)
-    going: np.ndarray = np.array(True)
-    for start in range(0, count, _BLOCK):
-        scales = 1 + step * np.arange(start + 1, min(count, start + _BLOCK) + 1)
-        unbroken = np.cumprod(inside(np.round(scales, 6)), axis=0)
-        passed = passed + going * unbroken.sum(axis=0)
-        going = going & (unbroken[-1] > 0)
-        if not going.any():
-            break
-    ends = 1 + step * passed
-    if not going.all():
-        coarse, which = np.unique(ends[~going], return_inverse=True)
-        fine = inside(np.round(coarse[:, None] + step / _FINE_STEPS * np.arange(1, _FINE_STEPS), 6).ravel())
-        own = fine.reshape(len(coarse), _FINE_STEPS - 1, -1)[which, :, np.flatnonzero(~going)]
-        ends[~going] += step / _FINE_STEPS * np.cumprod(own, axis=1).sum(axis=1)
-    return np.round(ends, 6) + 0.0
+    return walk(inside, limit, _STEP, _RESOLUTION, _BLOCK).good

@@ -37,29 +37,43 @@ def load_range(
 
 
 def range_values(ranges: "LoadRange") -> dict[str, Any]:
-    return dataclasses.asdict(ranges) | {
-        "mw": [ranges.mw(end) for end in ranges.system] if ranges.system else None
-    }
+    """The range as JSON values. A transfer adds `transfer_mw`."""
+    values = dataclasses.asdict(ranges)
+    values["mw"] = [ranges.mw(end) for end in ranges.system] if ranges.system else None
+    if ranges.transfer:
+        values["transfer_mw"] = ranges.transfer_mw
+    return values
 
 
 def range_lines(ranges: "LoadRange", certificate: "Certificate") -> list[str]:
-    covered = "none"
-    if ranges.system:
-        covered = "{:g} to {:g}".format(*ranges.system)
+    """The certified range, then the stable one with the reason for each of its ends."""
+    rule = certificate.claims.rule
+
+    def span(ends: tuple[float, float]) -> str:
+        return " to ".join(map(rule.value, ends))
+
+    covered = span(ranges.system) if ranges.system else "none"
+    if ranges.system and ranges.scaled_mw and not rule.transfer:
         megawatts = dict.fromkeys(f"{ranges.mw(end):,.0f}" for end in ranges.system)
-        if ranges.scaled_mw:
-            covered += f", which is {' to '.join(megawatts)} MW"
-            covered += "" if certificate.claims.rule.dispatch else " at the power flow's voltages"
-    lines = [f"Load range: {covered}" + (f" ({ranges.note})" if ranges.note else "")]
+        covered += f", which is {' to '.join(megawatts)} MW"
+        if not rule.dispatch:
+            covered += " at the power flow's voltages"
+    title = f"Transfer {rule.transfer}" if rule.transfer else "Load range"
+    lines = [f"{title}: {covered}" + (f" ({ranges.note})" if ranges.note else "")]
+    if ranges.transfer and ranges.tie_mw:
+        low, own, high = ranges.tie_mw
+        lines.append(
+            f"  the ties carry {low:,.0f} to {high:,.0f} MW out of area {ranges.transfer.sending}, "
+            f"and {own:,.0f} MW at the power flow"
+        )
+    lines += [f"  {remark}" for remark in ranges.remarks]
     if ranges.pieces and ranges.single:
-        lines.append("Without its pieces: {:g} to {:g}".format(*ranges.single))
+        lines.append(f"Without its pieces: {span(ranges.single)}")
     if ranges.stable:
-        lines.append("Stable by eigenvalues: {:g} to {:g}".format(*ranges.stable))
-        lines += [
-            f"  beyond {end:g}, {why}"
-            for end, why in zip(ranges.stable, ranges.stable_ends, strict=True)
-            if end
-        ]
+        lines.append(f"Stable range: {span(ranges.stable)}")
+        for side, end, why in zip(("below", "above"), ranges.stable, ranges.stable_ends, strict=True):
+            if end:
+                lines.append(f"  {side} {rule.value(end)}, {why}")
     return lines
 
 

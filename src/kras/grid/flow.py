@@ -63,6 +63,7 @@ def solve_flow(network: Network) -> PowerFlow:
 
 
 def sum_at(places: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """For each of `size` places, the sum of the values that belong there."""
     totals = np.zeros(size, values.dtype)
     np.add.at(totals, places, values)
     return totals

@@ -10,9 +10,9 @@ from kras.errors import InputError, some
 from kras.grid.network import Network
 from kras.newton import newton, sparse_solver
 
-_TOLERANCE = 1e-14  # of a bus's own admittance, so that branches of nearly zero impedance can converge
+TOLERANCE = 1e-14  # of a bus's own admittance, so that branches of nearly zero impedance can converge
 _MOST_STEPS = 30
-_COLLAPSED = 0.3  # a root with a voltage below this is not the operating point
+COLLAPSED = 0.3  # a root with a voltage below this is not the operating point
 _ORDINARY_VOLTAGE, _ORDINARY_ANGLE = 0.8, np.radians(60)  # a root beyond these gets a second opinion
 
 
@@ -69,6 +69,7 @@ class FlowEquations:
         return other
 
     def load(self, magnitude: np.ndarray) -> np.ndarray:
+        """What each node draws at these voltages."""
         power, current, impedance = self.load_parts
         return power + current * magnitude + impedance * magnitude**2
 
@@ -94,12 +95,12 @@ class FlowEquations:
             lambda values, rows: self._mismatch(values, start, 0),
             step,
             self._sizes,
-            tolerance=_TOLERANCE,
+            tolerance=TOLERANCE,
             most_steps=_MOST_STEPS,
         )
         root = self._unpacked(values[0], start)
         turns = np.round((root.angle - start.angle) / (2 * np.pi))
-        usable = found[0] and root.magnitude.min() > _COLLAPSED
+        usable = found[0] and root.magnitude.min() > COLLAPSED
         return Polar(root.magnitude, root.angle - 2 * np.pi * turns) if usable else None
 
     def solve_near(self, anchor: Polar, more: np.ndarray) -> tuple[Polar, np.ndarray]:
@@ -111,7 +112,7 @@ class FlowEquations:
             lambda values, rows: self._mismatch(values, anchor, more[rows]),
             lambda values, residual, rows: solve(residual),
             self._sizes,
-            tolerance=_TOLERANCE,
+            tolerance=TOLERANCE,
             most_steps=2 * _MOST_STEPS,
             contraction=1.5,
         )
@@ -161,17 +162,20 @@ class FlowEquations:
         )
         return np.hstack([excess.real[:, self._angles], excess.imag[:, self._angles]])
 
-    def _jacobian(self, voltage: Polar) -> sparse.csc_array:
+    def derivatives(self, voltage: Polar) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Of `generated`, by each node's angle and by its magnitude."""
         diagonal = sparse.diags_array
         magnitude = voltage.magnitude
         own = self._injected(voltage)
         mutual = diagonal(voltage.phasor) @ (self.network.admittance @ diagonal(voltage.phasor)).conj()
         load_slope = self.load_parts[1] + 2 * magnitude * self.load_parts[2]
-        by_angle = (1j * (diagonal(own) - mutual)).tocsr()[:, self._angles]
-        by_size = (diagonal(own / magnitude + load_slope) + mutual @ diagonal(1 / magnitude)).tocsr()
-        rows = sparse.hstack([by_angle, by_size[:, self._magnitudes], -1j * self._sharing], "csr")[
-            self._angles
-        ]
+        by_magnitude = diagonal(own / magnitude + load_slope) + mutual @ diagonal(1 / magnitude)
+        return (1j * (diagonal(own) - mutual)).tocsr(), by_magnitude.tocsr()
+
+    def _jacobian(self, voltage: Polar) -> sparse.csc_array:
+        by_angle, by_magnitude = self.derivatives(voltage)
+        columns = [by_angle[:, self._angles], by_magnitude[:, self._magnitudes], -1j * self._sharing]
+        rows = sparse.hstack(columns, "csr")[self._angles]
         return sparse.vstack([rows.real, rows.imag], "csc")
 
     def _widest_angle(self, voltage: Polar) -> float:

@@ -1,4 +1,4 @@
-"""A study under another loading, or with a branch out."""
+"""A study under another loading, with a branch out, or both."""
 
 import dataclasses
 
@@ -6,9 +6,11 @@ import numpy as np
 
 from kras.errors import InputError, quoted, some
 from kras.grid.network import BranchName, Network, select
+from kras.system.absence import Absence, Cause, Way
 from kras.system.equations import Points
-from kras.system.loading import Loading
-from kras.system.steady import SteadyStates, follow
+from kras.system.loading import Loading, default_dispatch
+from kras.system.rests import injected_power
+from kras.system.steady import SteadyStates
 from kras.system.study import Case, Study
 
 
@@ -27,6 +29,7 @@ def branch_row(network: Network, start: int, end: int, circuit: str | None = Non
 
 
 def without_branch(network: Network, name: BranchName) -> Network:
+    """The other branches keep their names."""
     names = np.array([other.circuit for other in network.branch_names], str)
     kept = np.arange(len(names)) != branch_row(network, *name)
     return dataclasses.replace(
@@ -35,14 +38,25 @@ def without_branch(network: Network, name: BranchName) -> Network:
 
 
 def splits(network: Network, rest: Network) -> bool:
+    """Whether `rest` has more islands."""
     return bool(rest.islands.max() > network.islands.max())
 
 
-def after_outage(study: Study, name: BranchName) -> tuple[Network, Points | None]:
-    """Every set-point stays.
+def after_outage(
+    study: Study, name: BranchName, before: Points | None = None
+) -> tuple[Network, Points | None]:
+    """The network and the steady state with that branch out. Every set-point stays as it is at `before`.
 
-    The branch fades out step by step, so the steady state is followed all the way.
+    That is the power flow, unless it is given.
     """
+    rest, way = _fading(study, name, before)
+    point = way and way.end
+    equations = study.equations
+    return rest, equations.centred(point) if point and equations.physical(point.values)[0] else None
+
+
+def _fading(study: Study, name: BranchName, before: Points | None) -> tuple[Network, Way | None]:
+    """The branch fades out step by step, so the steady state is followed all the way."""
     network = study.network
     rest = without_branch(network, name)
     if splits(network, rest) or rest.size != network.size:
@@ -57,18 +71,43 @@ def after_outage(study: Study, name: BranchName) -> tuple[Network, Points | None
             shunts = {key: getattr(branches, key) * left for key in ("charging", "start_shunt", "end_shunt")}
             weaker = dataclasses.replace(branches, impedance=branches.impedance / left, **shunts)
             faded = dataclasses.replace(network, branches=weaker)
-        return SteadyStates(equations.on(faded)).from_start(point)
+        return SteadyStates(study.equations.on(faded)).from_start(point)
 
-    equations = study.equations
-    point = follow(equations.nominal, 1.0, attempt, 1.0)
-    return rest, equations.centred(point) if point and equations.physical(point.values)[0] else None
+    return rest, Way(before or study.equations.nominal, 1.0, attempt, 1.0)
 
 
 def steady_state(study: Study, case: Case) -> tuple[Network, Points | None]:
-    if case.outage:
-        return after_outage(study, case.outage)
-    return study.network, study.equations.nominal if case.load == 1 else Loading(study, case.rule).at_scale(
-        case.load
+    """The network of that case, and its steady state if one was found. The load changes before the outage."""
+    point = study.equations.nominal if case.load == 1 else Loading(study, case.rule).at_scale(case.load)
+    if not case.outage:
+        return study.network, point
+    return (
+        after_outage(study, case.outage, point)
+        if point
+        else (without_branch(study.network, case.outage), None)
+    )
+
+
+def absence_in(study: Study, case: Case) -> Absence:
+    """Why `steady_state` found none."""
+    loading = Loading(study, case.rule)
+    before = loading.at_scale(case.load)
+    if before is None or not case.outage:
+        return loading.absence_at(case.load)
+    rest, way = _fading(study, case.outage, before)
+    if way is None:
+        detail = "it splits the grid" if splits(study.network, rest) else "the branch has no impedance"
+        return Absence(Cause.NOT_FOUND, detail)
+    return Absence(Cause.FOLD if way.ends_at_fold() else Cause.NOT_FOUND)
+
+
+def why_missing(study: Study, case: Case) -> str:
+    """The sentence for a case whose steady state was not found."""
+    absence = absence_in(study, case)
+    return (
+        absence.at(str(case))
+        if case.rule.dispatch or case.load == 1
+        else no_equilibrium(study, str(case), absence)
     )
 
 
@@ -76,7 +115,7 @@ def study_in(study: Study, case: Case) -> Study:
     """The study whose devices have the set-points and the operating points of that case."""
     network, point = steady_state(study, case)
     if point is None:
-        raise InputError(f"{study.name}: {no_equilibrium(study, str(case))}")
+        raise InputError(f"{study.name}: {why_missing(study, case)}")
     equations = study.equations
     voltage = (point.values[0, equations.voltages] @ [1, 1j])[network.node]
     subsystems = []
@@ -85,10 +124,7 @@ def study_in(study: Study, case: Case) -> Study:
     for subsystem in study.subsystems:
         (parameters,), (z,) = equations.local(subsystem, point)
         row = network.row[subsystem.bus]
-        drawn = (
-            subsystem.structure.evaluate(parameters, z)[-2:] if subsystem.device.port == "voltage" else z[-2:]
-        )
-        power = complex(-voltage[row] * complex(*drawn).conjugate())
+        power = complex(injected_power(study, subsystem, point)[0])
         own = None if subsystem.generation is None else power - (subsystem.power - subsystem.generation)
         generation[row] += own or 0
         load[row] -= power - (own or 0)
@@ -106,7 +142,12 @@ def study_in(study: Study, case: Case) -> Study:
     )
 
 
-def no_equilibrium(study: Study, where: str) -> str:
-    advice = ". With no balance device, only governors and damping take up a change of load; try --dispatch"
-    helps = study.symmetry.free_islands and not study.balance and Loading(study).at_scale(1.001) is None
-    return f"there is no equilibrium {where}" + advice * bool(helps)
+def no_equilibrium(study: Study, where: str, absence: Absence | None = None) -> str:
+    """The sentence for a steady state that was not found `where`, with advice if dispatch would help."""
+    absence = absence or Absence()
+    sentence = absence.at(where)
+    if absence == Absence() and default_dispatch(study) and Loading(study).at_scale(1.001) is None:
+        sentence += (
+            ". With no balance device, only governors and damping take up a change of load; try --dispatch"
+        )
+    return sentence

@@ -58,6 +58,7 @@ class Conditions:
         return len(self.factors)
 
     def label(self, row: int) -> str:
+        """How messages name that row."""
         return f"condition {row + 1}" + (f" ({quoted(self.labels[row])})" if len(self.labels) else "")
 
     def rows(self, chosen: np.ndarray) -> "Conditions":

@@ -1,4 +1,4 @@
-"""How far the load can go before the eigenvalues, a limiter or the loss of the equilibrium end it."""
+"""How far the load can go before a mode, a limiter, the units' limits or a fold end it."""
 
 from dataclasses import dataclass
 from enum import Enum
@@ -6,74 +6,109 @@ from enum import Enum
 import numpy as np
 
 from kras.errors import quoted, some
-from kras.grid.network import Network
+from kras.grid.network import BranchName, Network
+from kras.system.absence import Cause
+from kras.system.cases import absence_in, after_outage
 from kras.system.equations import Points
+from kras.system.load_rule import LoadRule
 from kras.system.loading import Loading
+from kras.system.requirement import STABLE, Requirement
 from kras.system.spectrum import describe_mode, spectrum_at
-from kras.system.study import Study
+from kras.system.study import Case, Study
+from kras.system.walk import walk
 
 _RESOLUTION = 0.001  # of load scale
 
 
 class Obstacle(Enum):
+    """What keeps a steady state from being certified, whatever the search does."""
+
     NONE = "the search ends"
     MODE = "a mode is not damped"
+    DAMPING = "a mode is damped less than required"
     LIMITER = "a limiter acts"
-    NO_EQUILIBRIUM = "there is no equilibrium"
+    EXHAUSTED = "the units are at their limits"
+    NO_EQUILIBRIUM = "no equilibrium was found"
 
 
 @dataclass(frozen=True)
 class End:
-    """The last load scale at which all is well, and what lies beyond it."""
+    """The last load scale at which all is well, and what lies beyond it. Its text begins with the amount."""
 
     scale: float
     obstacle: Obstacle
     detail: str
+    rule: LoadRule = LoadRule()
 
     def __str__(self) -> str:
-        return f"{self.scale:g}, where {self.detail}"
+        return f"{self.rule.value(self.scale)}, where {self.detail}"
 
 
-def obstacle_at(study: Study, point: Points | None, network: Network | None = None) -> Obstacle:
+def obstacle_at(
+    study: Study, point: Points | None, network: Network | None = None, requirement: Requirement = STABLE
+) -> Obstacle:
+    """By the limiters and the eigenvalues. `point` is None for a steady state that was not found."""
     if point is None:
         return Obstacle.NO_EQUILIBRIUM
     if study.equations.past_limits(point)[0]:
         return Obstacle.LIMITER
-    return Obstacle.NONE if spectrum_at(study, point, network).stable else Obstacle.MODE
+    spectrum = spectrum_at(study, point, network)
+    if not spectrum.stable:
+        return Obstacle.MODE
+    return Obstacle.NONE if np.all(requirement.shortfall(spectrum.other_values) < 0) else Obstacle.DAMPING
 
 
-def explained(study: Study, obstacle: Obstacle, point: Points | None, network: Network | None = None) -> str:
-    if point is not None and obstacle is Obstacle.LIMITER:
+def explained(
+    study: Study,
+    obstacle: Obstacle,
+    point: Points | None,
+    network: Network | None = None,
+    requirement: Requirement = STABLE,
+) -> str:
+    """A clause that names the limiter or the mode behind what `obstacle_at` found."""
+    if point is None or obstacle not in (Obstacle.LIMITER, Obstacle.MODE, Obstacle.DAMPING):
+        return obstacle.value
+    if obstacle is Obstacle.LIMITER:
         return f"a limiter acts in {some(quoted(s.name) for s in study.equations.past_limits(point)[0])}"
-    if point is not None and obstacle is Obstacle.MODE:
-        value = spectrum_at(study, point, network).other_values[0]
-        return f"the grid has {describe_mode(study, point, value, network)}"
-    return "the equilibrium is lost" if obstacle is Obstacle.NO_EQUILIBRIUM else obstacle.value
+    modes = spectrum_at(study, point, network).other_values
+    if obstacle is Obstacle.MODE:
+        return f"the grid has {describe_mode(study, point, modes[0], network)}"
+    mode = modes[np.argmax(requirement.shortfall(modes))]
+    return (
+        f"the grid lacks {requirement}: it has {describe_mode(study, point, mode, network)}, "
+        f"whose damping ratio is {-100 * mode.real / abs(mode):.3g} %"
+    )
 
 
-def stable_end(loading: Loading, limit: float) -> End:
-    """From scale 1 towards `limit`, in steps and then by bisection.
+def stable_end(
+    loading: Loading, limit: float, requirement: Requirement = STABLE, outage: BranchName | None = None
+) -> End:
+    """From scale 1 towards `limit`, to where a mode first misses `requirement` or something else ends it.
 
-    It may step over a short unstable stretch.
+    With an `outage`, that follows at each scale. The walk may step over a short unstable stretch.
     """
     study = loading.study
     costly = study.equations.states > 1000
     step = 0.1 if costly else 0.05 if study.equations.states > 300 else 0.025
-    good = 1.0
-    for bad in np.linspace(1, limit, int(np.ceil(abs(limit - 1) / step)) + 1)[1:].tolist():
-        if (obstacle := obstacle_at(study, point := loading.at_scale(bad))) is not Obstacle.NONE:
-            break
-        good = bad
-    else:
-        return End(limit, Obstacle.NONE, Obstacle.NONE.value)
-    while abs(bad - good) > _RESOLUTION * (10 if costly else 1) * 1.001:
-        middle = round((good + bad) / 2, 3)
-        if middle in (round(good, 3), round(bad, 3)):
-            break
-        if (found := obstacle_at(study, trial := loading.at_scale(middle))) is Obstacle.NONE:
-            good = middle
-        else:
-            bad = middle
-            obstacle = found
-            point = trial
-    return End(round(good, 4), obstacle, explained(study, obstacle, point))
+    failures: dict[float, tuple[Obstacle, Points | None, Network | None]] = {}
+
+    def passes(scales: np.ndarray) -> np.ndarray:
+        (scale,) = scales.tolist()
+        point = loading.at_scale(scale)
+        network = None
+        if outage and point:
+            network, point = after_outage(study, outage, point)
+        if (obstacle := obstacle_at(study, point, network, requirement)) is not Obstacle.NONE:
+            failures[scale] = obstacle, point, network
+        return np.array([[obstacle is Obstacle.NONE]])
+
+    good, bad = (float(end[0]) for end in walk(passes, limit, step, _RESOLUTION * (10 if costly else 1)))
+    if np.isnan(bad):
+        return End(limit, Obstacle.NONE, Obstacle.NONE.value, loading.rule)
+    obstacle, point, network = failures[bad]
+    if point is not None:
+        return End(good, obstacle, explained(study, obstacle, point, network, requirement), loading.rule)
+    absence = absence_in(study, Case(bad, loading.rule, outage)) if outage else loading.absence_at(bad)
+    return End(
+        good, Obstacle.EXHAUSTED if absence.cause is Cause.EXHAUSTED else obstacle, str(absence), loading.rule
+    )

@@ -11,15 +11,8 @@ from kras.grid.flow import PowerFlow
 from kras.grid.network import BranchName, Network
 from kras.system.equations import Equations
 from kras.system.frames import Symmetry, find_symmetry
+from kras.system.load_rule import LoadRule as LoadRule
 from kras.system.subsystem import Subsystem
-
-
-@dataclass(frozen=True)
-class LoadRule:
-    """What a change of load means."""
-
-    dispatch: bool = False  # generation follows it, and every device is put at rest anew
-    buses: tuple[int, ...] | None = None  # a load scale changes the loads at these alone
 
 
 @dataclass(frozen=True)
@@ -31,9 +24,10 @@ class Case:
     outage: BranchName | None = None
 
     def __str__(self) -> str:
+        places = [] if self.load == 1 else [f"at {self.rule.scale_words(self.load)}"]
         if self.outage:
-            return f"with branch {self.outage} out"
-        return "at the power flow" if self.load == 1 else f"at load scale {self.load:.6g}"
+            places.append(f"with branch {self.outage} out")
+        return " ".join(places) or "at the power flow"
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,5 +84,6 @@ class Study:
         return self.by_name[name]
 
     def require_dynamics(self, purpose: str) -> None:
+        """Refuses a study with no states. `purpose` is what was to be done with it."""
         if not any(subsystem.structure.states for subsystem in self.subsystems):
             raise InputError(f"{self.name}: no device has states, so there is nothing to {purpose}")
