@@ -15,6 +15,7 @@ from kras.tables import check_nesting
 from kras.text_encoding import decode
 
 PathLike = str | os.PathLike[str]
+_MOST_PROBLEMS = 30
 _OTHER_FORMATS = {
     ".dyd": "dynamic data of GE PSLF. Save it as a PSS/E .dyr file, which PSLF and PowerWorld can do",
     ".epc": "a network of GE PSLF. Save it as a PSS/E .raw file, which PSLF and PowerWorld can do",
@@ -24,6 +25,40 @@ _OTHER_FORMATS = {
     ".xlsx": "a spreadsheet. Save conditions as CSV. For a network of pandapower, use its from_excel and "
     "to_json; for one of ANDES, take the .raw and .dyr files that it was made from",
 }
+
+
+class Problems:
+    """Gathers what is wrong with a file, so that one refusal lists it all."""
+
+    def __init__(self, name: object) -> None:
+        self._name = name
+        self._messages: dict[str, None] = {}
+
+    def add(self, message: str) -> None:
+        """`message` names the file and the place. Too many of them end the reading at once."""
+        self._messages[message] = None
+        if len(self._messages) > _MOST_PROBLEMS:
+            self.refuse()
+
+    @contextlib.contextmanager
+    def gathering(self) -> Iterator[None]:
+        """An InputError ends the block, and is kept for later."""
+        try:
+            yield
+        except InputError as error:
+            if len(self._messages) > _MOST_PROBLEMS:
+                raise
+            self.add(str(error))
+
+    def refuse(self) -> None:
+        """Raises one InputError with all the problems, if there are any."""
+        messages = list(self._messages)
+        if len(messages) == 1:
+            raise InputError(messages[0]) from None
+        if messages:
+            count = len(messages) if len(messages) <= _MOST_PROBLEMS else f"more than {_MOST_PROBLEMS}"
+            lines = [f"{self._name} has {count} problems:", *messages[:_MOST_PROBLEMS]]
+            raise InputError("\n  ".join(lines)) from None
 
 
 def refuse_other_formats(path: PathLike) -> None:

@@ -1,228 +1,200 @@
-"""Reads operating conditions from a CSV file, as spreadsheets save it, or from a DataFrame."""
+"""Turns a table of conditions, in factors or in MW, into a factor for each bus.
 
-import csv
-import io
-import itertools
+Where columns overlap, a load follows the narrowest: its bus, then its zone, then its area, then `all`.
+A total in MW includes the narrower columns within it, and its other loads make up the rest.
+"""
+
 import os
-import re
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from kras import limits
-from kras.errors import InputError, notify, quoted, some
-from kras.files import PathLike, read_text
+from kras.errors import InputError, notify, some
+from kras.files import PathLike, Problems
+from kras.formats.sheet import Sheet, sheet_from_file, sheet_from_frame
+from kras.formats.sheet_header import Column, Kind
+from kras.grid.network import NO_ZONE
 from kras.system.conditions import Conditions
 from kras.system.dispatch import generating
 from kras.system.study import Study
 
-_COLUMN = re.compile(
-    r"(?:(g|gen|generator|generation)|bus|load)?[\s_]?(\d{1,15}(?:[.,]\d{0,20})?(?:e\+?0?\d)?)", re.IGNORECASE
-)
-_FRACTION = re.compile(r"-?\d*[.,]\d+%?")
-_DELIMITERS = ";\t,|"
-_TITLE_ROWS = 50
 _LARGEST_LIKELY_FACTOR = 10.0
-Row = tuple[int, list[str]]
+_GROUPS = (Kind.ZONE, Kind.AREA, Kind.ALL)
+_ROUNDING = 0.005  # of a total, by which the columns within it may miss it
+_MOST_FACTORS = 200_000_000  # rows times loads
 ConditionsSource = Conditions | PathLike | Any  # the last is a DataFrame
 
 
-class _Column(NamedTuple):
-    bus: int
-    generation: bool
-
-
-class _Sheet(NamedTuple):
-    name: str
-    columns: list[_Column]
-    values: np.ndarray
-    labels: list[str]
-
-
 def as_conditions(source: ConditionsSource, study: Study | None = None, *, mw: bool = False) -> Conditions:
-    """With `mw`, the values are powers, and become factors on the study's own."""
+    """Reads a CSV file or a DataFrame. With `mw`, its values are powers, which become factors."""
     if isinstance(source, Conditions):
         if mw:
             raise InputError("Conditions hold factors. Give values in MW as a file or a DataFrame.")
         return source
     if hasattr(source, "columns") and hasattr(source, "to_numpy"):
-        sheet = _from_frame(source)
+        sheet = sheet_from_frame(source, mw=mw)
     elif isinstance(source, str | os.PathLike):
-        sheet = _from_file(source)
+        sheet = sheet_from_file(source, mw=mw)
     else:
         raise InputError(
             f"conditions are a CSV file, a DataFrame or kras.Conditions, not a {type(source).__name__}"
         )
-    values = sheet.values
-    if study and (mw or _look_like_mw(sheet, study)):
-        own = _own_mw(sheet, study)
-        if not mw:
-            raise InputError(
-                f"{sheet.name}: its values look like MW, and not like factors. If they are, give --mw."
-            )
-        if idle := [
-            column.bus
-            for column, base, some_mw in zip(
-                sheet.columns, own, np.count_nonzero(values, axis=0), strict=True
-            )
-            if some_mw and not base
-        ]:
-            raise InputError(
-                f"{sheet.name}: the study has no active power at bus {some(idle)} for these MW to scale"
-            )
-        values = np.divide(values, own, np.ones_like(values), where=own != 0)
-    if np.abs(values).max() > limits.LOAD_SCALE:
-        row, column = np.unravel_index(np.abs(values).argmax(), values.shape)
-        raise InputError(
-            f"{sheet.name}, condition {row + 1}, bus {sheet.columns[column].bus}: "
-            f"{values[row, column]:g} is not a "
-            f"factor between ±{limits.LOAD_SCALE:g}. For values in MW, give --mw."
-        )
-    generation = np.array([column.generation for column in sheet.columns])
-    buses = np.array([column.bus for column in sheet.columns])
+    if study:
+        factors = _factors(sheet, study, mw)
+    elif mw or any(column.kind in _GROUPS for column in sheet.columns):
+        raise InputError(f"{sheet.name}: values in MW, and those of areas, zones or 'all', need a study")
+    else:
+        factors = dict(zip(sheet.columns, sheet.values.T, strict=True))
+    loads, generation = (
+        {column.number: values for column, values in factors.items() if column.kind is kind}
+        for kind in (Kind.BUS, Kind.GENERATION)
+    )
+    count = len(sheet.values)
     return Conditions(
-        buses[~generation].tolist(),
-        values[:, ~generation],
+        list(loads),
+        np.reshape(list(loads.values()), (-1, count)).T,
         sheet.labels if any(sheet.labels) else (),
         name=sheet.name,
-        generators=buses[generation].tolist(),
-        generation=values[:, generation],
+        generators=list(generation),
+        generation=np.reshape(list(generation.values()), (-1, count)).T,
     )
 
 
-def _own_mw(sheet: _Sheet, study: Study) -> np.ndarray:
-    powers: dict[_Column, float] = defaultdict(float)
+def _factors(sheet: Sheet, study: Study, mw: bool) -> dict[Column, np.ndarray]:
+    """Over the rows, for the load or the generation at each bus that a column reaches."""
+    problems = Problems(sheet.name)
+    own = _own_mw(sheet, study)
+    for column in sheet.columns:
+        if cause := _unknown(column, study):
+            problems.add(f"{sheet.name}: the header names {column}, {cause}")
+    problems.refuse()
+    if not mw and _look_like_mw(sheet, np.array([own[column] for column in sheet.columns])):
+        raise InputError(
+            f"{sheet.name}: its values look like MW, and not like factors. If they are, give --mw."
+        )
+    given = dict(zip(sheet.columns, sheet.values.T, strict=True))
+    factors = {}
+    for column, values in given.items():
+        if column.kind not in _GROUPS:
+            with problems.gathering():
+                factors[column] = _checked(sheet, column, values, own[column] if mw else None)
+    problems.refuse()
+    groups = [column for kind in _GROUPS for column in given if column.kind is kind]
+    scalable = _scalable_mw(study)
+    if groups and len(sheet.values) * len(scalable) > _MOST_FACTORS:
+        raise InputError(
+            f"{sheet.name}: {len(sheet.values)} rows for {len(scalable)} loads are more than the limit of "
+            f"{_MOST_FACTORS:,} factors. Divide the rows among several files."
+        )
+    for group in groups:
+        loads = [load for bus in _buses_of(group, study) if (load := Column(Kind.BUS, bus)) in scalable]
+        free = [load for load in loads if load not in factors]
+        free_mw = sum(scalable[load] for load in free)
+        values = given[group]
+        with problems.gathering():
+            if mw:
+                changes = sum((factors[load] - 1) * scalable[load] for load in loads if load in factors)
+                values = _rest_of_total(sheet, group, values, own[group] + changes - free_mw, free_mw)
+            elif not free:
+                notify(f"{sheet.name}: the factors for {group} change nothing: no load is left to them")
+            factors |= dict.fromkeys(free, _checked(sheet, group, values, free_mw if mw else None))
+    problems.refuse()
+    if not factors:
+        raise InputError(f"{sheet.name}: none of its columns reaches a load of {study.name}")
+    return factors
+
+
+def _unknown(column: Column, study: Study) -> str | None:
+    """Why the study has no such bus, zone or area."""
+    buses = study.network.buses
+    if column.kind in (Kind.BUS, Kind.GENERATION):
+        return None if column.number in study.network.row else f"which {study.name} does not have"
+    if column.kind is Kind.ALL:
+        return None
+    known = np.unique(buses.area if column.kind is Kind.AREA else buses.zone[buses.zone != NO_ZONE])
+    if not len(known):
+        return f"and {study.name} has no zones. An older certificate holds none, and must be made again."
+    return (
+        None
+        if column.number in known
+        else f"and the {column.kind.value}s of {study.name} are {some(known, 12)}"
+    )
+
+
+def _buses_of(group: Column, study: Study) -> list[int]:
+    buses = study.network.buses
+    if group.kind is Kind.ALL:
+        return buses.number.tolist()
+    return buses.number[(buses.area if group.kind is Kind.AREA else buses.zone) == group.number].tolist()
+
+
+def _scalable_mw(study: Study) -> dict[Column, float]:
+    """The load that a factor changes at each bus. A generator made a negative load counts as none."""
+    powers: dict[Column, float] = defaultdict(float)
     for load in study.loads:
-        powers[_Column(load.bus, False)] -= load.power.real
+        powers[Column(Kind.BUS, load.bus)] += (
+            study.network.base_mva * ((load.generation or 0) - load.power).real
+        )
+    return dict(powers)
+
+
+def _own_mw(sheet: Sheet, study: Study) -> dict[Column, float]:
+    """What each column would hold at the power flow. A total includes loads that devices have taken."""
+    network = study.network
+    powers: dict[Column, float] = defaultdict(float)
+    for load in study.loads:
+        powers[Column(Kind.BUS, load.bus)] -= load.power.real
     for device in generating(study):
-        powers[_Column(device.bus, True)] += (device.generation or 0).real
-    return study.network.base_mva * np.array([powers[column] for column in sheet.columns])
+        powers[Column(Kind.GENERATION, device.bus)] += (device.generation or 0).real
+    for column in sheet.columns:
+        if column.kind in _GROUPS:
+            powers[column] = study.flow.load.real[
+                np.isin(network.buses.number, _buses_of(column, study))
+            ].sum()
+    return {column: network.base_mva * powers[column] for column in sheet.columns}
 
 
-def _look_like_mw(sheet: _Sheet, study: Study) -> bool:
-    """Each column is near its bus's own MW, and far from 1."""
-    own = np.abs(_own_mw(sheet, study))
+def _rest_of_total(
+    sheet: Sheet, group: Column, total: np.ndarray, settled: Any, free_mw: float
+) -> np.ndarray:
+    """What is left of a total, in MW, for the loads that no narrower column has `settled`."""
+    rest = total - settled
+    allowed = _ROUNDING * np.abs(total) + 1e-6
+    wrong = (rest < -allowed) & (settled > 1e-6) & (free_mw > 0) if free_mw else np.abs(rest) > allowed
+    if wrong.any():
+        row = int(np.argmax(wrong))
+        others = "more than that" if free_mw else "and it has no other load to scale"
+        raise InputError(
+            f"{sheet.name}, condition {row + 1}: {group} is {total[row]:g} MW, but the narrower columns and "
+            f"the fixed loads within it come to {total[row] - rest[row]:.6g} MW, {others}"
+        )
+    return rest if free_mw else np.zeros_like(rest)
+
+
+def _checked(sheet: Sheet, column: Column, values: np.ndarray, own_mw: float | None) -> np.ndarray:
+    """The values as factors. They are in MW if there is an `own_mw`."""
+    if own_mw == 0 and values.any():
+        raise InputError(f"{sheet.name}: the study has no active power at {column} for these MW to scale")
+    factors = values if own_mw is None else values / own_mw if own_mw else np.ones_like(values)
+    row = int(np.abs(factors).argmax())
+    if abs(factors[row]) > limits.LOAD_SCALE:
+        cause = (
+            f"is not a factor between ±{limits.LOAD_SCALE:g}. For values in MW, give --mw."
+            if own_mw is None
+            else f"MW is more than {limits.LOAD_SCALE:g} times the study's {own_mw:.6g} MW"
+        )
+        raise InputError(f"{sheet.name}, condition {row + 1}, {column}: {values[row]:g} {cause}")
+    return factors
+
+
+def _look_like_mw(sheet: Sheet, own_mw: np.ndarray) -> bool:
+    """Each column is near its own MW, and far from 1."""
+    own = np.abs(own_mw)
     typical = np.median(np.abs(sheet.values), axis=0)
     telling = own > _LARGEST_LIKELY_FACTOR / 2
     near_own = (typical > own / 2) & (typical < 2 * own)
     return bool(
         telling.any() and near_own[telling].mean() > 0.7 and typical.max() > _LARGEST_LIKELY_FACTOR / 2
     )
-
-
-def _from_frame(frame: Any) -> _Sheet:
-    columns = {name: _column(str(name)) for name in frame.columns}
-    texts = [name for name, column in columns.items() if column is None]
-    try:
-        values = frame.drop(columns=texts).to_numpy(float)
-    except (TypeError, ValueError):
-        values = np.array([np.nan])
-    if not values.size or not np.isfinite(values).all():
-        raise InputError(
-            "the DataFrame needs columns named by bus numbers, with a finite number in every row"
-        )
-    labels = (
-        [" ".join(map(str, row)) for row in frame[texts].to_numpy()] if texts else list(map(str, frame.index))
-    )
-    return _Sheet("the DataFrame", [column for column in columns.values() if column], values, labels)
-
-
-def _from_file(path: PathLike) -> _Sheet:
-    text = read_text(path)
-    headers = [(delimiter, _header(_rows(text, delimiter, path))) for delimiter in _DELIMITERS]
-    found = [(delimiter, *header) for delimiter, header in headers if header]
-    if not found:
-        starts = (
-            row
-            for delimiter in _DELIMITERS
-            for row in itertools.islice(_rows(text, delimiter, path), _TITLE_ROWS)
-        )
-        line, cells = max(starts, key=lambda row: len(row[1]), default=(1, [""]))
-        wrong = next((cell for cell in cells[1:] if _column(cell) is None), cells[0])
-        cause = f"no header was found, as {quoted(wrong)} is not a bus number"
-        raise InputError(f"{path}, line {line}: {cause}. A header holds those, after any columns of labels.")
-    delimiter, header_line, header = max(found, key=lambda choice: (len(choice[2]), -choice[1]))
-    columns = [column for cell in header if (column := _column(cell))]
-    first = len(header) - len(columns)
-    values, labels = [], []
-    for line, cells in _rows(text, delimiter, path):
-        if line > header_line:
-            if len(cells) != len(header):
-                raise InputError(
-                    f"{path}, line {line}: the row has {max(0, len(cells) - first)} factors, "
-                    f"but the header on line {header_line} has {len(columns)} buses"
-                )
-            values.append(
-                [
-                    _number(cell, path, line, column.bus)
-                    for cell, column in zip(cells[first:], columns, strict=True)
-                ]
-            )
-            labels.append(" ".join(filter(None, cells[:first])))
-            for name, cell in zip(header[1:first], cells[1:first], strict=True):
-                if _FRACTION.fullmatch(cell):
-                    raise InputError(
-                        f"{path}, line {header_line}: {quoted(name)} is not a bus number, "
-                        "but its column holds factors"
-                    )
-            if len(values) > limits.CONDITIONS:
-                raise InputError(f"{path}: it has more than the limit of {limits.CONDITIONS} rows")
-    if labels and labels[-1].lower() in ("total", "sum", "average", "mean"):
-        notify(f"{path}: the last row, {quoted(labels[-1])}, was read as one more condition")
-    if not values:
-        raise InputError(f"{path}: there is no condition under the header on line {header_line}")
-    return _Sheet(str(path), columns, np.array(values), labels)
-
-
-def _rows(text: str, delimiter: str, path: PathLike) -> Iterator[Row]:
-    """The rows that are not empty, without the empty cells at their ends."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: it is not CSV: {error}") from None
-
-
-def _column(cell: str) -> _Column | None:
-    match = _COLUMN.fullmatch(cell)
-    number = float(match[2].replace(",", ".")) if match else 0.5
-    return _Column(int(number), bool(match[1])) if match and number.is_integer() else None
-
-
-def _header(rows: Iterator[Row]) -> Row | None:
-    """The first row that names buses. One with a single number is a title when wider rows follow it."""
-    top = list(itertools.islice(rows, _TITLE_ROWS))
-    for k, (line, cells) in enumerate(top):
-        named = [_column(cell) is not None for cell in cells]
-        first = named.index(True) if any(named) else len(cells)
-        narrow = sum(named) == 1 and k + 1 < len(top) and len(top[k + 1][1]) > len(cells)
-        # Several labels and one number may be a title, such as "Loads, winter, 2030".
-        title = (
-            sum(map(bool, cells[:first])) > 1
-            and sum(named) == 1
-            and any(len(row) != len(cells) for _, row in top[k:])
-        )
-        if first < len(cells) and all(named[first:]) and not narrow and not title:
-            return line, cells
-        if len(cells) > 2 and k + 1 < len(top) and len(top[k + 1][1]) == len(cells) and sum(named) > 1:
-            return None  # a header with a mistake in it; a later row of whole factors must not stand in
-    return None
-
-
-def _number(cell: str, path: PathLike, line: int, bus: int) -> float:
-    try:
-        value = float(cell.replace(",", ".").replace("\u2212", "-").removesuffix("%"))
-    except ValueError:
-        value = np.nan
-    if not abs(value) < limits.MAGNITUDE:
-        raise InputError(
-            f"{path}, line {line}, bus {bus}: {quoted(cell) if cell else 'an empty cell'} is not a number"
-        )
-    return value / 100 if cell.endswith("%") else value

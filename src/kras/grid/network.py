@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple, TypeVar
@@ -13,9 +15,11 @@ from scipy.sparse import csgraph
 
 from kras import limits
 from kras.errors import InputError, counted
+from kras.files import Problems
 
 LOAD_BUS, VOLTAGE_BUS, SLACK_BUS, ISOLATED_BUS = 1, 2, 3, 4
 NO_LIMIT = limits.MAGNITUDE / 10
+GeneratorId = tuple[int, str]  # its bus and its label
 NO_ZONE = 0
 USUAL_BAND = 0.9, 1.1  # of a bus's voltage, where a file gives none; PSS/E's default too
 
@@ -72,6 +76,8 @@ class Generators(_Columns):
     step_up_ratio: np.ndarray = _optional(1.0)
     p_max: np.ndarray = _optional(NO_LIMIT)  # as the file has them, even if its own power flow is past them
     p_min: np.ndarray = _optional(-NO_LIMIT)
+    rated: np.ndarray = _optional(True)  # whether the file states `mva`; if not, it is the network's base
+    balancing: np.ndarray = _optional(True)  # whether it takes up the balance, if it is on a slack bus
 
 
 @dataclass(frozen=True)
@@ -100,6 +106,19 @@ class BranchName(NamedTuple):
         return f"{self.start}-{self.end} circuit {self.circuit}"
 
 
+class LoadRecord(NamedTuple):
+    """One load of a PSS/E file, which dynamic data may name. The powers are as in `Buses`."""
+
+    bus: int
+    label: str
+    area: int
+    zone: int
+    owner: int
+    power: complex
+    current: complex
+    impedance: complex
+
+
 class Origin(Enum):
     """The tool whose rules solve a network's power flow."""
 
@@ -123,6 +142,11 @@ class Network:
     branches: Branches
     origin: Origin = Origin.MATPOWER
     notes: tuple[str, ...] = ()  # what was dropped, assumed or changed
+    # The rest serves only to find the operating point and to place dynamic data.
+    limits_reactive_power: bool = False  # whether the file's own power flow does
+    idle_generators: frozenset[GeneratorId] = frozenset()  # off, or on a bus that is
+    moved_generators: Mapping[GeneratorId, GeneratorId] = dataclasses.field(default_factory=dict)
+    load_records: tuple[LoadRecord, ...] = ()
 
     @functools.cached_property
     def row(self) -> dict[int, int]:
@@ -194,6 +218,12 @@ class Network:
     def generator_labels(self) -> list[str]:
         """Those that have none are numbered from 1 on each bus."""
         return numbered(self.generators.bus.tolist(), self.generators.label.tolist())
+
+    @functools.cached_property
+    def generator_ids(self) -> list[GeneratorId]:
+        """As the file knows them. pandapower moves generators across closed switches, to one of the buses."""
+        here = zip(self.generators.bus.tolist(), self.generator_labels, strict=True)
+        return [self.moved_generators.get(one, one) for one in here]
 
     @functools.cached_property
     def branch_names(self) -> list[BranchName]:
@@ -275,10 +305,13 @@ def _keep(network: Network, rows: np.ndarray) -> Network:
         return network
     kept = network.buses.number[rows]
     branches = network.branches
+    running = np.isin(network.generators.bus, kept)
     return dataclasses.replace(
         network,
+        idle_generators=network.idle_generators | set(itertools.compress(network.generator_ids, ~running)),
+        load_records=tuple(load for load in network.load_records if rows[network.row[load.bus]]),
         buses=select(network.buses, rows),
-        generators=select(network.generators, np.isin(network.generators.bus, kept)),
+        generators=select(network.generators, running),
         branches=select(branches, np.isin(branches.start, kept) & np.isin(branches.end, kept)),
     )
 
@@ -288,9 +321,11 @@ def _check(network: Network) -> None:
     generators = network.generators
     branches = network.branches
 
+    problems = Problems(network.name)
+
     def refuse(wrong: np.ndarray, cause: str, *columns: np.ndarray) -> None:
-        if wrong.any():
-            raise InputError(f"{network.name}: {cause.format(*(column[wrong][0] for column in columns))}")
+        for row in np.flatnonzero(wrong):
+            problems.add(f"{network.name}: {cause.format(*(column[row] for column in columns))}")
 
     if not 0 < len(buses.number) <= limits.BUSES:
         raise InputError(f"{network.name}: it has {len(buses.number)} buses; kras takes 1 to {limits.BUSES}")
@@ -322,3 +357,4 @@ def _check(network: Network) -> None:
         branch + " has a tap or a phase shift, but no impedance; give it a small one, such as 1e-6",
         *ends,
     )
+    problems.refuse()

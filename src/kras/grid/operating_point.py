@@ -28,7 +28,8 @@ _MOST_RELEASES = 3  # after these a plant stays at its limit, which ends any cyc
 def at_operating_point(network: Network, q_limits: QLimits = None) -> Network:
     """The network with its solved voltages and powers.
 
-    `q_limits` is "on" or "off". By default it is on for PSS/E and off otherwise, as in those tools.
+    `q_limits` is "on" or "off". By default it is as in the file's own tool: on for PSS/E, and for a
+    pandapower network that asks for it.
     Afterwards q_min <= q_max, and the two are equal for a generator that holds no voltage.
     """
     limited = parse_q_limits(q_limits)
@@ -39,7 +40,7 @@ def at_operating_point(network: Network, q_limits: QLimits = None) -> Network:
         powers = _unit_powers(network, voltage, limited=False)
         notes = _off_setpoint(network, voltage, powers)
     else:
-        limited = psse if limited is None else limited
+        limited = network.limits_reactive_power if limited is None else limited
         voltage, notes = _solve(network, limited=limited)
         powers = _unit_powers(network, voltage, limited=limited)
         notes += _far_from_stored(network, voltage)
@@ -194,13 +195,14 @@ def _unit_powers(network: Network, voltage: Polar, *, limited: bool) -> np.ndarr
     needed = FlowEquations(network, local_controls(network)).generated(voltage)
     left = needed - sum_at(at, generators.power, network.size)
     low, high = _reactive_ranges(network)
-    slack = network.buses.type[network.rows(generators.bus)] == SLACK_BUS
+    slack = (network.buses.type[network.rows(generators.bus)] == SLACK_BUS) & generators.balancing
     powers = generators.power + left[at]  # right for a generator that is alone on its node
     for node in np.flatnonzero(np.bincount(at, minlength=network.size) > 1):
         rows = np.flatnonzero(at == node)
         own = generators.power[rows]
         size = generators.mva[rows]
-        takers = size * (slack[rows] if slack[rows].any() else 1)
+        takers = np.ones(len(rows)) if network.origin is Origin.PANDAPOWER else size
+        takers = takers * (slack[rows] if slack[rows].any() else 1)
         active = own.real + left[node].real * takers / takers.sum()
         fits = abs(left[node].imag) < 4 * _SAME_POWER + 0.02 * abs(needed[node])
         if fits and (not limited or np.all((low[rows] <= own.imag) & (own.imag <= high[rows]))):
@@ -285,6 +287,6 @@ def _past_limits(network: Network, powers: np.ndarray) -> list[str]:
     base = network.base_mva
     details = [f"{base * powers[row].imag:.4g} Mvar against {base * nearest[row]:.4g}" for row in rows]
     advice = (
-        "" if network.origin is Origin.PSSE else " --q-limits on enforces the limits, except at a slack bus."
+        "" if network.limits_reactive_power else " --q-limits on enforces the limits, except at a slack bus."
     )
     return [f"Past a reactive limit: {_names(network, rows, details)}.{advice}"]

@@ -16,7 +16,7 @@ _WHOLE = ("number", "type", "area", "zone", "bus", "start", "end")
 _TEXT = ("label", "circuit")
 _ALWAYS_WRITTEN = ("load_current", "load_impedance", "impedance", "label")
 # These only lead to the operating point or into the study's devices, and a certificate holds both.
-_NEVER_WRITTEN = ("regulated", "reactive_share", "step_up", "step_up_ratio")
+_NEVER_WRITTEN = ("regulated", "reactive_share", "step_up", "step_up_ratio", "rated", "balancing")
 _LIMITS = ("p_max", "p_min", "q_max", "q_min", "vm_min", "vm_max")
 
 

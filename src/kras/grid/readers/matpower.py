@@ -1,6 +1,7 @@
 """MATPOWER cases: `.m` scripts, `.mat` files and PYPOWER dictionaries."""
 
 import io
+import re
 import struct
 import warnings
 import zlib
@@ -11,7 +12,7 @@ import numpy as np
 
 from kras import limits
 from kras.errors import InputError, counted
-from kras.files import PathLike, read_bytes
+from kras.files import PathLike, Problems, read_bytes
 from kras.grid.network import (
     NO_LIMIT,
     NO_ZONE,
@@ -35,11 +36,17 @@ _EQUIPMENT = {
     **{"storage": "storage units", "switch": "switches", "bus3p": "three-phase buses"},
 }
 _UNEVEN_BRANCHES = ("branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym")  # from pandapower
+# Those that are read, and costs, limits, groupings and results.
+_KNOWN_TABLES = re.compile(
+    r"bus|gen|branch|dcline|branch_g|ne_branch|.*cost|areas|.*_(name|geo|coords?)|[ANHfluxz]|Cw|fparm|z[0lu]"
+    r"|(reserves|if|softlims|order|var|lin|nle|nli|mu|raw|om)\..*"
+)
 _WHOLE = ("BUS_I", "BUS_TYPE", "BUS_AREA", "GEN_BUS", "F_BUS", "T_BUS")
 RowPlace = Callable[[str, int], str]
 
 
 def from_script(text: str, name: str) -> Network:
+    """The network that a `.m` file's statements build. They are interpreted, and never executed."""
     script = Script(text, name)
     script.run()
     prefix = f"{script.results[0]}." if len(script.results) == 1 else ""
@@ -55,6 +62,7 @@ def from_script(text: str, name: str) -> Network:
 
 
 def from_mat_file(path: PathLike) -> Network:
+    """The one case in a `.mat` file, which may be a struct or separate variables."""
     from scipy.io import loadmat
 
     data = read_bytes(path)
@@ -88,16 +96,27 @@ def _check_unpacked_size(data: bytes, path: PathLike) -> None:
 
 
 def from_case(case: Mapping[str, Any], name: str, line_of: RowPlace = lambda table, row: "") -> Network:
+    """The network of a case's tables. `line_of` says where a row stands in the file."""
+    return energised(whole_case(case, name, line_of))
+
+
+def whole_case(case: Mapping[str, Any], name: str, line_of: RowPlace = lambda table, row: "") -> Network:
+    """With every bus, and every generator and branch that is switched on, in the order of the tables."""
     tables = _Tables(case, name, line_of)
-    base = tables.read("baseMVA", 1)
-    if base.size != 1 or not is_number(base.item()) or base.item() < 1 / limits.MAGNITUDE:
-        raise InputError(f"{name}: baseMVA must be one positive number")
-    mva = base.item()
+    problems = tables.problems
+    with problems.gathering():
+        base = tables.read("baseMVA", 1)
+        if base.size != 1 or not is_number(base.item()) or base.item() < 1 / limits.MAGNITUDE:
+            raise InputError(f"{name}: baseMVA must be one positive number")
     bus = tables.columns("bus", "idx_bus", "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA")
     gen = tables.columns("gen", "idx_gen", "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS")
     branch = tables.columns("branch", "idx_brch", "F_BUS T_BUS BR_R BR_X BR_B TAP SHIFT BR_STATUS")
     _refuse_other_equipment(tables)
+    problems.refuse()
+    mva = base.item()
     injection, notes = _dc_lines(tables, bus["BUS_I"])
+    if unread := [key for key, value in case.items() if _is_unread_table(key, value)]:
+        notes.append(f"Not read, as MATPOWER's power flow does not use them: {counted(unread, 'table')}.")
     if "ne_branch" in case:
         notes.append("The candidate branches in 'ne_branch' are not part of the network.")
     zone = tables.optional("bus", "idx_bus", "ZONE")
@@ -120,6 +139,7 @@ def from_case(case: Mapping[str, Any], name: str, line_of: RowPlace = lambda tab
         vm=gen["VG"],
         rating=np.where(np.abs(largest) < limits.MAGNITUDE, largest, 0) / mva,
         mva=np.where(gen["MBASE"] > 0, gen["MBASE"], mva),
+        rated=gen["MBASE"] > 0,
         # MATPOWER's export to PSS/E counts those that are off too, and a dyr file goes by that.
         label=np.array(numbered(gen["GEN_BUS"].tolist(), [""] * len(largest)), str),
         q_max=power_limit(gen["QMAX"], mva, 1, unset=np.inf),  # even 9999 sets a unit's share of its bus
@@ -141,9 +161,17 @@ def from_case(case: Mapping[str, Any], name: str, line_of: RowPlace = lambda tab
         start_shunt=conductance / 2 / np.maximum(ratio**2, 1e-60),
         end_shunt=conductance / 2,
     )
+    idle = select(generators, gen["GEN_STATUS"] <= 0)
     generators = select(generators, gen["GEN_STATUS"] > 0)
     branches = select(branches, branch["BR_STATUS"] != 0)
-    return energised(Network(name, mva, None, buses, generators, branches, notes=tuple(notes)))
+    idle_ids = frozenset(zip(idle.bus.tolist(), idle.label.tolist(), strict=True))
+    return Network(name, mva, None, buses, generators, branches, notes=tuple(notes), idle_generators=idle_ids)
+
+
+def _is_unread_table(key: Any, value: Any) -> bool:
+    """Such as a table of loads from another tool, or one whose name is mistyped."""
+    numbers = isinstance(value, np.ndarray) and value.dtype.kind in "iuf" and value.size > 1
+    return numbers and key not in (*_EQUIPMENT, *_UNEVEN_BRANCHES) and not _KNOWN_TABLES.fullmatch(str(key))
 
 
 class _Tables:
@@ -151,6 +179,7 @@ class _Tables:
         self.case = case
         self.name = name
         self.line_of = line_of
+        self.problems = Problems(name)
 
     def read(self, key: str, width: int) -> np.ndarray:
         if key not in self.case:
@@ -177,7 +206,9 @@ class _Tables:
 
     def columns(self, key: str, index: str, names: str) -> dict[str, np.ndarray]:
         numbers = {column: COLUMNS[index][column] for column in names.split()}
-        table = self.read(key, max(numbers.values()))
+        table = np.empty((0, max(numbers.values())))
+        with self.problems.gathering():
+            table = self.read(key, table.shape[1])
         found = {}
         for column, number in numbers.items():
             values = table[:, number - 1]
@@ -190,13 +221,12 @@ class _Tables:
             if column == "BUS_AREA":  # it only groups the buses, so a bad one must not refuse the file
                 values = np.where(is_whole(values), values, 0)
             good = is_whole(values) if column in _WHOLE else np.abs(values) < limits.MAGNITUDE
-            if not good.all():
-                row = int(np.argmin(good))
+            for row in np.flatnonzero(~good).tolist():
                 wanted = "whole" if column in _WHOLE else "finite"
                 place = f"{self.name}{self.line_of(key, row)}: row {row + 1} of '{key}'"
                 value = "NaN" if np.isnan(values[row]) else f"{values[row]:g}"
-                raise InputError(f"{place}, column {number} ({column}): {value} is not a {wanted} number")
-            found[column] = values.astype(int) if column in _WHOLE else values
+                self.problems.add(f"{place}, column {number} ({column}): {value} is not a {wanted} number")
+            found[column] = np.where(good, values, 0).astype(int) if column in _WHOLE else values
         return found
 
 
@@ -226,12 +256,14 @@ def _dc_lines(tables: _Tables, buses: np.ndarray) -> tuple[np.ndarray, list[str]
 def _refuse_other_equipment(tables: _Tables) -> None:
     for key, equipment in _EQUIPMENT.items():
         if key in tables.case and tables.read(key, 1).size:
-            raise InputError(
+            tables.problems.add(
                 f"{tables.name}: its '{key}' table holds {equipment}, which kras has no model for"
             )
     for key in _UNEVEN_BRANCHES:
         if key in tables.case and tables.read(key, 1).any():
-            raise InputError(f"{tables.name}: '{key}' makes branches asymmetric, which kras has no model for")
+            tables.problems.add(
+                f"{tables.name}: '{key}' makes branches asymmetric, which kras has no model for"
+            )
 
 
 def _branch_conductance(tables: _Tables, count: int) -> np.ndarray:

@@ -18,7 +18,9 @@ from kras.grid.network import (
     Branches,
     Buses,
     Columns,
+    GeneratorId,
     Generators,
+    LoadRecord,
     Network,
     Origin,
     energised,
@@ -65,9 +67,12 @@ def build_network(raw: RawFile) -> Network:
         "transformer": case.add_transformer,
         "switched shunt": case.add_switched_shunt,
     }
+    problems = raw.problems
     for section, read in readers.items():
         for record in raw.sections[section]:
-            read(*record)
+            with problems.gathering():
+                read(*record)
+    problems.refuse()
     for section, remark in (("voltage droop control", "droop"), ("substation", "substation")):
         case.remarks[remark] = [first.place.rpartition(", ")[2] for first, *_ in raw.sections[section]]
     notes = [
@@ -94,6 +99,9 @@ def build_network(raw: RawFile) -> Network:
         _columns(Branches, case.branches),
         Origin.PSSE,
         (*raw.notes, *notes),
+        limits_reactive_power=True,
+        idle_generators=frozenset(case.idle_generators),
+        load_records=tuple(case.loads),
     )
     return with_injections(energised(network), raw)
 
@@ -110,6 +118,8 @@ class _Case:
         self.mva = raw.header.positive("SBASE", 100.0)
         self.buses: dict[int, Row] = {}
         self.generators: list[Row] = []
+        self.idle_generators: list[GeneratorId] = []
+        self.loads: list[LoadRecord] = []
         self.branches: list[Row] = []
         self.remarks: dict[str, list[str]] = defaultdict(list)
         self._corrections = raw.corrections
@@ -126,20 +136,24 @@ class _Case:
         if number in self.buses:
             record.fail(f"bus {number} is listed twice; is a section's closing 0 missing?")
         bus = self._new_bus(
-            number, record.number("VM", 1.0), record.number("VA", 0.0), record.whole("AREA", 1)
-        )
+            number, 1.0, 0.0, 1
+        )  # first, so that a bad field does not fault all that is on it
+        bus.update(vm=record.number("VM", 1.0), va=record.number("VA", 0.0), area=record.whole("AREA", 1))
         bus["type"] = abs(
             record.whole("IDE", LOAD_BUS, range(-2, 5))
         )  # -2 marks a plant at its reactive limit
-        bus["zone"] = min(max(int(record.number_or("ZONE", 1)), 0), 2**31)
+        bus["zone"], bus["owner"] = _group(record, "ZONE", 1), _group(record, "OWNER", 1)
         bus["vm_min"], bus["vm_max"] = record.number_or("NVLO", 0.0), record.number_or("NVHI", 0.0)
         bus["kv"] = record.number("BASKV", 0.0)
         bus["load"] = record.pair("PL", "QL") / self.mva
         bus["shunt"] = record.pair("GL", "BL") / self.mva
+        if bus["load"]:
+            self.loads.append(LoadRecord(number, "1", bus["area"], bus["zone"], 1, bus["load"], 0j, 0j))
 
     def _new_bus(self, number: int, vm: float, va: float, area: int) -> Row:
         powers = dict.fromkeys(("shunt", "load", "load_current", "load_impedance"), 0j)
         self.buses[number] = {"number": number, "type": LOAD_BUS, "vm": vm, "va": va, "area": area, **powers}
+        self.buses[number] |= {"kv": 0.0, "zone": 1, "owner": 1, "vm_min": 0.0, "vm_max": 0.0}
         return self.buses[number]
 
     def _remark(self, key: str, bus: Row) -> None:
@@ -152,9 +166,20 @@ class _Case:
         if not record.in_service:
             return
         embedded = record.pair("DGENP", "DGENQ") if record.number("DGENM", 0) else 0
-        bus["load"] += (record.pair("PL", "QL") - embedded) / self.mva
-        bus["load_current"] += record.pair("IP", "IQ") / self.mva
-        bus["load_impedance"] += record.pair("YP", "YQ").conjugate() / self.mva  # YQ < 0 is inductive
+        load = LoadRecord(
+            bus["number"],
+            record.text("LOADID", "1"),
+            area=_group(record, "AREA", bus["area"]),
+            zone=_group(record, "ZONE", bus["zone"]),
+            owner=_group(record, "OWNER", bus["owner"]),
+            power=(record.pair("PL", "QL") - embedded) / self.mva,
+            current=record.pair("IP", "IQ") / self.mva,
+            impedance=record.pair("YP", "YQ").conjugate() / self.mva,  # YQ < 0 is inductive
+        )
+        self.loads.append(load)
+        bus["load"] += load.power
+        bus["load_current"] += load.current
+        bus["load_impedance"] += load.impedance
         if embedded:
             self._remark("embedded", bus)
         if not record.number("SCALE", 1):
@@ -174,6 +199,7 @@ class _Case:
         power = record.pair("PG", "QG")
         setpoint = record.number("VS", 1.0)
         if not record.in_service:
+            self.idle_generators.append((bus["number"], record.text("MACHID", "1")))
             return
         lowest, highest = _reactive_limits(record, power.real)
         step_up = record.pair("RT", "XT")
@@ -258,6 +284,12 @@ class _Case:
         plain = {"charging": 0.0, "ratio": 1.0, "shift": 0.0, "start_shunt": 0j, "end_shunt": 0j}
         self.branches.append({**ends, "impedance": complex(impedance), **plain})
         return self.branches[-1]
+
+
+def _group(record: Record, field: str, default: int) -> int:
+    """An area, a zone or an owner. They only group the equipment, so a bad one must not refuse the file."""
+    number = record.number_or(field, default)
+    return int(number) if 0 < number < 2**31 else default
 
 
 def _reactive_limits(record: Record, active: float) -> tuple[float, float]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from kras.errors import InputError
+from kras.files import Problems
 from kras.grid.readers.psse_layouts import OLDEST, REVISIONS, layout, section_order
 from kras.grid.readers.psse_records import Record, as_number, layout_of, split_fields
 
@@ -34,6 +35,10 @@ class RawFile:
     sections: dict[str, list[list[Record]]] = field(default_factory=lambda: defaultdict(list))
     corrections: dict[int, CorrectionTable] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    problems: Problems = field(init=False)  # those that did not stop the reading
+
+    def __post_init__(self) -> None:
+        self.problems = Problems(self.name)
 
 
 def read_raw(text: str, name: str) -> RawFile:
