@@ -44,7 +44,9 @@ class LimitedDispatch(Dispatch):
         self._kept = given & ~self.overruled
         self._weights = ~self._kept * np.abs(self._own.real)
         self._slack_weights = ~self._kept * slack * self._sizes
-        beyond = self._weights + 1e-9 * self._slack_weights
+        # The slack's side of a transfer supplies the losses, so the other side moves by just the transfer.
+        self._loss_weights = self._weights * np.isin(self._schedules.group, self._schedules.group[slack])
+        beyond = self._loss_weights + 1e-9 * self._slack_weights
         self._beyond = beyond / self._islands.totals(beyond)[self._islands.group]
         plants = np.flatnonzero(~np.isnan(controls.setpoint))
         # A generator that was made a negative load may share a bus with a unit, and has no reserve.
@@ -77,7 +79,7 @@ class LimitedDispatch(Dispatch):
         ends = self._limits.p_min, self._limits.p_max
         powers, left = self._islands.shared(schedule, balance, self._slack_weights, *ends)
         if left.any():
-            powers, left = self._islands.shared(powers, left, self._weights, *ends)
+            powers, left = self._islands.shared(powers, left, self._loss_weights, *ends)
             powers += left[:, self._islands.group] * self._beyond
         return powers, left
 
@@ -110,21 +112,26 @@ class LimitedDispatch(Dispatch):
 
     def _active_shortage(self, state: Points) -> str | None:
         (powers,), (lacking,), (unscheduled,) = self._shortages(state)
-        powers = powers - lacking[self._islands.group] * self._beyond
-        if self._transfer and np.abs(unscheduled).max() > _NOTHING:
+        if np.abs(unscheduled).max() > _NOTHING:
             pool = int(np.argmax(np.abs(unscheduled)))
-            units = f"the units of area {self._transfer.sending if pool == 1 else self._transfer.receiving}"
             members = self._schedules.group == pool
             rising = unscheduled[pool] > 0
             powers = self._schedule(state.parameters)[0][0]
         elif np.abs(lacking).max() > _NOTHING:
-            pool = int(np.argmax(np.abs(lacking)))
-            members = self._islands.group == pool
-            first = self._devices[int(np.argmax(members))]
-            units = "the units" if len(lacking) == 1 else f"the units on the island of bus {first.bus}"
-            rising = lacking[pool] > 0
+            island = int(np.argmax(np.abs(lacking)))
+            members = self._islands.group == island
+            members &= np.isin(self._schedules.group, self._schedules.group[members & self.slack])
+            rising = lacking[island] > 0
+            powers = powers - lacking[self._islands.group] * self._beyond
         else:
             return None
+        devices = [self._devices[k] for k in np.flatnonzero(members)]
+        units = "the units"
+        if self._transfer:
+            areas = np.unique(areas_of(self._study, devices))
+            units += f" of {'area' if len(areas) == 1 else 'areas'} {some(areas)}"
+        elif len(lacking) > 1:
+            units += f" on the island of bus {devices[0].bus}"
         total = f"{self._study.network.base_mva * powers[members].sum():,.0f} MW in all"
         which = (
             "they" if np.all((self._weights + self._slack_weights)[members] > 0) else "those that may move"

@@ -55,7 +55,7 @@ def obstacle_at(
     spectrum = spectrum_at(study, point, network)
     if not spectrum.stable:
         return Obstacle.MODE
-    return Obstacle.NONE if np.all(requirement.shortfall(spectrum.other_values) < 0) else Obstacle.DAMPING
+    return Obstacle.NONE if spectrum.meets(requirement) else Obstacle.DAMPING
 
 
 def explained(
@@ -70,10 +70,9 @@ def explained(
         return obstacle.value
     if obstacle is Obstacle.LIMITER:
         return f"a limiter acts in {some(quoted(s.name) for s in study.equations.past_limits(point)[0])}"
-    modes = spectrum_at(study, point, network).other_values
+    mode = spectrum_at(study, point, network).worst(requirement)
     if obstacle is Obstacle.MODE:
-        return f"the grid has {describe_mode(study, point, modes[0], network)}"
-    mode = modes[np.argmax(requirement.shortfall(modes))]
+        return f"the grid has {describe_mode(study, point, mode, network)}"
     return (
         f"the grid lacks {requirement}: it has {describe_mode(study, point, mode, network)}, "
         f"whose damping ratio is {-100 * mode.real / abs(mode):.3g} %"
