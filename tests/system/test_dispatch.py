@@ -8,7 +8,7 @@ import kras
 from kras.errors import InputError, Notice
 from kras.system.absence import Cause, Way
 from kras.system.case_entries import case_entries, read_case, rule_entries
-from kras.system.cases import absence_in, steady_state, why_missing
+from kras.system.cases import absence_in, after_outage_at, steady_state, why_missing
 from kras.system.equations import Points
 from kras.system.load_rule import LoadRule
 from kras.system.loading import Loading, load_rule
@@ -321,3 +321,14 @@ def test_the_walk_finds_the_first_failure_of_each_column(at_once):
     good, bad = walk(passes, 1.913, 0.025, 0.001, at_once)
     assert good.tolist() == [1, 1.333, 1.9, 1.913]
     assert bad == pytest.approx([1.001, 1.334, 1.901, np.nan], nan_ok=True)
+
+
+@pytest.mark.parametrize("rule", [LoadRule(), LIMITED])
+def test_an_outage_along_the_load_is_the_outage_at_each_load(kundur, rule):
+    name = next(name for name in kundur.network.branch_names if {name.start, name.end} == {7, 8})
+    scales = np.linspace(0.9, 1.1, 41)
+    _, points, found = after_outage_at(Loading(kundur, rule), name, scales)
+    assert found.all()
+    for row in (0, 13, 40):
+        alone = steady_state(kundur, Case(scales[row], rule, name))[1]
+        assert points.values[row] == pytest.approx(alone.values[0], abs=1e-8)

@@ -11,7 +11,9 @@ from kras.system.steady import follow
 
 Attempt = Callable[[Points, float], Points | None]  # solves at a share of the way, from a state near it
 
-_BACK = 0.002  # in units of the way's length
+# How far from the end the two branches are looked for. Further back, a limit may have changed the equations.
+_BACK = 2e-3, 1e-4, 1e-5
+_BEYOND = 1e-3  # further than the last step that failed
 
 
 class Cause(Enum):
@@ -60,18 +62,23 @@ class Way:
         return reached
 
     def ends_at_fold(self) -> bool:
-        """Whether a second branch of solutions was found, which meets this one short of the way's end.
-
-        Near a fold the share is a parabola in the state. Three states give that parabola, and the solver must
-        then find another solution where its far side predicts one.
-        """
-        back = min(_BACK / self._length, self._share / 4)
-        if self.end is not None or not back:
+        """Whether a second branch of solutions was found, which meets this one short of the way's end."""
+        if self.end is not None or not self._share:
             return False
+        beyond = min(1.0, self._share + _BEYOND / self._length)
+        if _between(self._recorded, self.last, self._share, beyond) is not None:
+            return False
+        return any(self._turns_back(min(back / self._length, self._share / 4)) for back in _BACK)
+
+    def _turns_back(self, back: float) -> bool:
+        """Near a fold the share is a parabola in the state.
+
+        Three states give that parabola, and the solver must then find a solution on its far side.
+        """
         states = [self.last]
         shares = self._share - back * np.array([0, 1, 3])
         for before, after in zip(shares, shares[1:], strict=False):
-            if (state := self._between(states[-1], before, after)) is None:
+            if (state := _between(self._attempt, states[-1], before, after)) is None:
                 return False
             states.append(state)
         values = np.vstack([state.values for state in states])
@@ -91,7 +98,6 @@ class Way:
             return False
         return bool(abs((other.values[0] - values[0]) @ direction - mirrored) < (mirrored - nose) / 2)
 
-    def _between(self, start: Points, first: float, second: float) -> Points | None:
-        return follow(
-            start, 1.0, lambda state, share: self._attempt(state, first + share * (second - first)), 1.0
-        )
+
+def _between(attempt: Attempt, start: Points, first: float, second: float) -> Points | None:
+    return follow(start, 1.0, lambda state, share: attempt(state, first + share * (second - first)), 1.0)

@@ -13,6 +13,8 @@ from kras.system.rests import injected_power
 from kras.system.steady import SteadyStates
 from kras.system.study import Case, Study
 
+_NEIGHBOURS = 0.05  # of load scale
+
 
 def branch_row(network: Network, start: int, end: int, circuit: str | None = None) -> int:
     """The ends may be in either order. A branch with no parallel one needs no circuit."""
@@ -53,6 +55,35 @@ def after_outage(
     point = way and way.end
     equations = study.equations
     return rest, equations.centred(point) if point and equations.physical(point.values)[0] else None
+
+
+def after_outage_at(
+    loading: Loading, name: BranchName, scales: np.ndarray
+) -> tuple[Network, Points, np.ndarray]:
+    """The network with that branch out, its steady state at each scale, and which were found.
+
+    The branch fades out at one scale, and the scales next to it start from the state that this gives.
+    """
+    study = loading.study
+    equations = study.equations
+    rest = without_branch(study.network, name)
+    points, waiting = loading.at_scales(scales)
+    found = np.zeros(len(scales), bool)
+    while len(rows := np.flatnonzero(waiting)):
+        first = rows[np.argmin(np.abs(scales[rows] - 1))]
+        waiting[first] = False
+        way = _fading(study, name, points[[first]])[1]
+        if way is None or way.end is None:
+            continue
+        points[[first]] = way.end
+        found[first] = True
+        if len(near := np.flatnonzero(waiting & (np.abs(scales - scales[first]) <= _NEIGHBOURS))):
+            solved, reached = SteadyStates(equations.on(rest)).near(way.end, points.parameters[near])
+            points[near[reached]] = solved[reached]
+            found[near[reached]] = True
+            waiting &= ~found
+    points[found] = equations.centred(points[found])
+    return rest, points, found & equations.physical(points.values)
 
 
 def _fading(study: Study, name: BranchName, before: Points | None) -> tuple[Network, Way | None]:

@@ -80,9 +80,13 @@ def explained(
 
 
 def stable_end(
-    loading: Loading, limit: float, requirement: Requirement = STABLE, outage: BranchName | None = None
+    loading: Loading,
+    limit: float,
+    requirement: Requirement = STABLE,
+    outage: BranchName | None = None,
+    origin: float = 1.0,
 ) -> End:
-    """From scale 1 towards `limit`, to where a mode first misses `requirement` or something else ends it.
+    """From `origin` towards `limit`, to where a mode first misses `requirement`, or another obstacle.
 
     With an `outage`, that follows at each scale. The walk may step over a short unstable stretch.
     """
@@ -101,7 +105,8 @@ def stable_end(
             failures[scale] = obstacle, point, network
         return np.array([[obstacle is Obstacle.NONE]])
 
-    good, bad = (float(end[0]) for end in walk(passes, limit, step, _RESOLUTION * (10 if costly else 1)))
+    reach = walk(passes, limit, step, _RESOLUTION * (10 if costly else 1), origin=origin)
+    good, bad = float(reach.good[0]), float(reach.bad[0])
     if np.isnan(bad):
         return End(limit, Obstacle.NONE, Obstacle.NONE.value, loading.rule)
     obstacle, point, network = failures[bad]

@@ -14,16 +14,22 @@ class Reach(NamedTuple):
 
 
 def walk(
-    passes: Callable[[np.ndarray], np.ndarray], limit: float, step: float, resolution: float, at_once: int = 1
+    passes: Callable[[np.ndarray], np.ndarray],
+    limit: float,
+    step: float,
+    resolution: float,
+    at_once: int = 1,
+    *,
+    origin: float = 1.0,
 ) -> Reach:
-    """Steps from 1 towards `limit`, and then narrows each failure down to `resolution`.
+    """Steps from `origin` towards `limit`, and then narrows each failure down to `resolution`.
 
     `passes` gets `at_once` scales or so, and returns a row for each, with a column for each thing that it
     tests. A failure that is shorter than a step may be missed.
     """
-    direction = np.sign(limit - 1)
-    count = max(1, int(np.ceil(abs(limit - 1) / step - 1e-6)))
-    scales = np.append(np.round(1 + direction * step * np.arange(count), 6), limit)
+    direction = np.sign(limit - origin)
+    count = max(1, int(np.ceil(abs(limit - origin) / step - 1e-6)))
+    scales = np.append(np.round(origin + direction * step * np.arange(count), 6), limit)
     passed: np.ndarray = np.array(0)
     for start in range(0, count, at_once):
         unbroken = np.cumprod(passes(scales[start + 1 : start + at_once + 1]), axis=0).sum(axis=0)
