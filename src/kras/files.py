@@ -68,6 +68,7 @@ def refuse_other_formats(path: PathLike) -> None:
 
 
 def read_bytes(path: PathLike, most: int = limits.FILE_BYTES) -> bytes:
+    """A file's bytes. One that is larger than `most` is refused without being read."""
     try:
         with Path(path).open("rb") as file:
             too_large = os.fstat(file.fileno()).st_size > most
@@ -88,6 +89,7 @@ def read_text(path: PathLike, most: int = limits.FILE_BYTES, *, names_matter: bo
 
 
 def read_text_and_note(path: PathLike, most: int = limits.FILE_BYTES) -> tuple[str, str | None]:
+    """The text with Unix line ends, and a note if its code page was guessed."""
     refuse_other_formats(path)
     text, guess = decode(read_bytes(path, most), path)
     for line_end in ("\r\r\n", "\r\n", "\r"):
@@ -102,6 +104,7 @@ def read_text_and_note(path: PathLike, most: int = limits.FILE_BYTES) -> tuple[s
 
 
 def read_json(path: PathLike, what: str) -> Any:
+    """A JSON file's contents. `what` names its kind for a message, as in "a certificate"."""
     text = read_text(path)
     try:
         entries = json.loads(text)
@@ -146,11 +149,13 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str) -> None:
+    """Writes UTF-8 with Unix line ends, whole or not at all."""
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8", newline="\n")
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Writes a table in which no cell can run as a formula, whole or not at all."""
     with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(map(_as_text, header))

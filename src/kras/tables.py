@@ -26,25 +26,31 @@ class Table:
         return self.entries.get(key) is not None
 
     def fail(self, key: str, cause: str) -> NoReturn:
+        """Refuses the file, and says where the key stands."""
         raise InputError(f"{self.place(key)}: {cause}")
 
     def allow_only(self, known: Collection[str]) -> None:
+        """Refuses any other key, and suggests the nearest."""
         for key in self.entries:
             if key not in known:
                 self.fail(key, f"unknown key {quoted(key)}; {suggest(key, known)}")
 
     def without(self, *keys: str) -> "Table":
+        """The same table, less these keys."""
         return Table({key: value for key, value in self.entries.items() if key not in keys}, self.place)
 
     def get(self, key: str, default: Any = REQUIRED) -> Any:
+        """A value of any kind. With no default, the key must be there."""
         if key not in self and default is REQUIRED:
             self.fail("", f"'{key}' is missing")
         return self.entries[key] if key in self else default
 
     def table(self, key: str, default: Any = REQUIRED) -> "Table":
+        """A table within this one."""
         return Table(self.get(key, default), lambda inner: f"{self.place(key)}, {key}")
 
     def text(self, key: str, default: Any = REQUIRED, choices: Collection[str] | None = None) -> str:
+        """Text that is not empty, and is one of `choices` if they are given."""
         value = self.get(key, default)
         if key in self and (not isinstance(value, str) or not value.strip()):
             self.fail(key, f"'{key}' must be text in quotes, not {quoted(value)}")
@@ -53,17 +59,20 @@ class Table:
         return value
 
     def flag(self, key: str) -> bool:
+        """True or false; false if the key is absent."""
         if not isinstance(value := self.get(key, False), bool):
             self.fail(key, f"'{key}' must be true or false, not {quoted(value)}")
         return value
 
     def list(self, key: str, default: Any = REQUIRED) -> list[Any]:
+        """A list of values of any kind."""
         value = self.get(key, default)
         if not isinstance(value, list | tuple):
             self.fail(key, f"'{key}' must be a list, not {quoted(value)}")
         return list(value)
 
     def number(self, key: str, default: Any = REQUIRED, sign: Sign = "any") -> float:
+        """A finite number, with the sign that is asked for."""
         value = self.get(key, default)
         if key not in self:
             return value
@@ -76,6 +85,7 @@ class Table:
         return float(value)
 
     def integer(self, key: str) -> int:
+        """A whole number."""
         if not self.number(key).is_integer():
             self.fail(key, f"'{key}' must be a whole number, not {self.get(key)}")
         return int(self.get(key))
@@ -105,11 +115,13 @@ class Table:
 
 
 def is_number(value: Any) -> bool:
+    """Whether it is a finite real number of ordinary size. True and False are not."""
     real = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
     return real and abs(value) < limits.MAGNITUDE and math.isfinite(value)
 
 
 def check_nesting(value: Any, place: str) -> None:
+    """Refuses lists and tables that are nested past the limit."""
     level = [value]
     for _ in range(limits.NESTING):
         containers = (item for item in level if isinstance(item, dict | list))
@@ -121,4 +133,5 @@ def check_nesting(value: Any, place: str) -> None:
 
 
 def is_whole(values: np.ndarray) -> np.ndarray:
+    """Which values are whole numbers that an integer holds exactly."""
     return (np.abs(values) < 2**53) & (values == np.round(values))

@@ -154,6 +154,7 @@ class Network:
         return {number: k for k, number in enumerate(self.buses.number.tolist())}
 
     def rows(self, numbers: np.ndarray) -> np.ndarray:
+        """Where these buses stand in `buses`."""
         return np.array([self.row[number] for number in numbers.tolist()], int)
 
     @functools.cached_property
@@ -167,6 +168,7 @@ class Network:
         return dict(zip(self.row, self.node.tolist(), strict=True))
 
     def positions(self, numbers: np.ndarray) -> np.ndarray:
+        """The nodes of these buses."""
         return self.node[self.rows(numbers)]
 
     @functools.cached_property
@@ -176,6 +178,7 @@ class Network:
 
     @property
     def size(self) -> int:
+        """The number of nodes."""
         return len(self.first_rows)
 
     def by_node(self, values: np.ndarray) -> np.ndarray:
@@ -186,14 +189,18 @@ class Network:
 
     @functools.cached_property
     def has_generator(self) -> np.ndarray:
+        """For each row of `buses`."""
         return np.isin(self.buses.number, self.generators.bus)
 
     @functools.cached_property
     def admittance(self) -> sparse.csr_array:
+        """The admittance matrix of the nodes, with the shunts and without the loads."""
         branches = self.branches
         i, j = self.positions(branches.start), self.positions(branches.end)
         # A branch within one node carries nothing, unless it has a tap.
-        series = np.divide(1, branches.impedance, np.zeros(len(i), complex), where=branches.impedance != 0)
+        series = np.divide(
+            1 + 0j, branches.impedance, np.zeros(len(i), complex), where=branches.impedance != 0
+        )
         tap = branches.ratio * np.exp(1j * np.radians(branches.shift))
         own = series + 0.5j * branches.charging
         values = [
@@ -212,6 +219,7 @@ class Network:
         return self._groups(np.ones(len(self.branches.start), bool))[self.first_rows]
 
     def island_of(self, bus: int) -> int:
+        """The island that a bus is on."""
         return int(self.islands[self.position[bus]])
 
     @functools.cached_property
@@ -233,6 +241,7 @@ class Network:
         return [BranchName(*pair, circuit) for pair, circuit in zip(ends, circuits, strict=True)]
 
     def noting(self, *notes: str) -> "Network":
+        """The network with these notes added."""
         return dataclasses.replace(self, notes=(*self.notes, *notes)) if notes else self
 
     def _groups(self, joining: np.ndarray) -> np.ndarray:

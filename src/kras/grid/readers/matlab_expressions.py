@@ -49,6 +49,7 @@ class Expressions:
         self._end: int | None = None
 
     def value(self, *, in_brackets: bool = False) -> np.ndarray:
+        """Reads one expression, and returns its value as a matrix."""
         outer = self._in_brackets
         self._in_brackets = in_brackets
         self._depth += 1
@@ -60,6 +61,7 @@ class Expressions:
         return result
 
     def dotted_name(self) -> str:
+        """Reads a name such as mpc.bus."""
         parts = [self.tokens.take().text]
         while self.tokens.next.text == "." and self.tokens.at(self.tokens.next.stop).kind == "name":
             self.tokens.take()
@@ -67,6 +69,7 @@ class Expressions:
         return ".".join(parts)
 
     def array(self, name: str) -> np.ndarray:
+        """A variable that must hold numbers."""
         if not isinstance(self.variables.get(name), np.ndarray):
             known = (
                 "does not hold numbers"
@@ -95,6 +98,7 @@ class Expressions:
         return np.ix_(*indices)
 
     def spend(self, cells: float) -> None:
+        """Counts cells against the limits, before they are made."""
         self._work += int(min(cells, _WORK)) if cells > 0 else 0
         if not cells <= limits.MATRIX_CELLS or self._work > _WORK:
             self.tokens.fail(f"the tables grow past the limit of {limits.MATRIX_CELLS} cells")

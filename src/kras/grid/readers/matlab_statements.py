@@ -37,6 +37,8 @@ _UNUSED_TABLES = (".gencost", ".areas", ".dclinecost")
 
 
 class Script:
+    """A case file. After `run`, `variables` holds what it assigns, and `results` what it returns."""
+
     def __init__(self, text: str, name: str) -> None:
         self.tokens = Tokens(text, name)
         self.expressions = Expressions(self.tokens)
@@ -46,6 +48,7 @@ class Script:
         self._open_blocks = 0
 
     def run(self) -> None:
+        """Follows every statement, and refuses one that it does not understand."""
         tokens = self.tokens
         for count in range(limits.STATEMENTS):
             while tokens.accept(*_SEPARATORS):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from kras import limits
-from kras.errors import InputError, counted
+from kras.errors import InputError, counted, quoted
 from kras.files import PathLike, Problems, read_bytes
 from kras.grid.network import (
     NO_LIMIT,
@@ -27,6 +27,7 @@ from kras.grid.network import (
     voltage_band,
 )
 from kras.grid.readers.matlab_statements import COLUMNS, Script
+from kras.grid.readers.matlab_tokens import Tokens
 from kras.tables import is_number, is_whole
 
 # Tables of equipment that kras has no model for. Leaving them out would change the grid.
@@ -41,6 +42,8 @@ _KNOWN_TABLES = re.compile(
     r"bus|gen|branch|dcline|branch_g|ne_branch|.*cost|areas|.*_(name|geo|coords?)|[ANHfluxz]|Cw|fparm|z[0lu]"
     r"|(reserves|if|softlims|order|var|lin|nle|nli|mu|raw|om)\..*"
 )
+_SPACED_ROW = re.compile(r"(?m)(?:^|(?<=[\[;]))[ \t]*+\d++[ \t]++-?\d[^\n;\]]*")
+_THOUSANDS = re.compile(r"(?<![\w.,])[1-9]\d{0,2},\d{3}(?!\d)")
 _WHOLE = ("BUS_I", "BUS_TYPE", "BUS_AREA", "GEN_BUS", "F_BUS", "T_BUS")
 RowPlace = Callable[[str, int], str]
 
@@ -48,6 +51,7 @@ RowPlace = Callable[[str, int], str]
 def from_script(text: str, name: str) -> Network:
     """The network that a `.m` file's statements build. They are interpreted, and never executed."""
     script = Script(text, name)
+    _refuse_thousands(script.tokens)
     script.run()
     prefix = f"{script.results[0]}." if len(script.results) == 1 else ""
     case = {
@@ -59,6 +63,18 @@ def from_script(text: str, name: str) -> Network:
         return f", line {script.tokens.line(starts[row])}" if len(starts) == len(case[table]) else ""
 
     return from_case(case, name, line_of)
+
+
+def _refuse_thousands(tokens: Tokens) -> None:
+    """In a row of cells between spaces, 15,000 was hardly meant as the two cells that MATLAB makes of it."""
+    problems = Problems(tokens.name)
+    for row in _SPACED_ROW.finditer(tokens.text) if _THOUSANDS.search(tokens.text) else ():
+        if found := _THOUSANDS.search(row[0]):
+            problems.add(
+                f"{tokens.name}, line {tokens.line(row.start())}: {quoted(found[0])} is two cells. If it is "
+                "one number, remove the comma; if not, put a space after it."
+            )
+    problems.refuse()
 
 
 def from_mat_file(path: PathLike) -> Network:

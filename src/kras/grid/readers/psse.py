@@ -30,6 +30,7 @@ from kras.grid.network import (
 from kras.grid.readers.psse_injections import with_injections
 from kras.grid.readers.psse_records import Record
 from kras.grid.readers.psse_sections import RawFile
+from kras.grid.readers.psse_slips import twin_notes
 from kras.grid.readers.psse_transformers import Transformer, correction
 
 Row = dict[str, Any]
@@ -98,7 +99,7 @@ def build_network(raw: RawFile) -> Network:
         dataclasses.replace(generators, **limits),
         _columns(Branches, case.branches),
         Origin.PSSE,
-        (*raw.notes, *notes),
+        (*raw.notes, *twin_notes(raw.sections), *notes),
         limits_reactive_power=True,
         idle_generators=frozenset(case.idle_generators),
         load_records=tuple(case.loads),
@@ -123,6 +124,7 @@ class _Case:
         self.branches: list[Row] = []
         self.remarks: dict[str, list[str]] = defaultdict(list)
         self._corrections = raw.corrections
+        self._listed_lines: set[tuple[frozenset[int], str]] = set()  # those that are off too
         self._last_star = 0
 
     def bus(self, record: Record, field: str = "IBUS") -> Row:
@@ -231,6 +233,7 @@ class _Case:
         start = self.bus(record)
         end = self.bus(record, "JBUS")
         impedance = complex(record.number("RPU", 0.0), record.number("XPU"))
+        self._listed_lines.add((frozenset((start["number"], end["number"])), record.text("CKT", "1")))
         if record.in_service:
             self._join(start, end, record, impedance).update(
                 charging=record.number("BPU", 0.0),
@@ -247,6 +250,8 @@ class _Case:
     def add_adjustment(self, record: Record) -> None:
         """The oldest form has a transformer's control and its correction table in a record of their own."""
         key = self.bus(record)["number"], self.bus(record, "JBUS")["number"], record.text("CKT", "1")
+        if (frozenset(key[:2]), key[2]) not in self._listed_lines:
+            record.fail("no branch has these buses and this circuit; is there a closing 0 too many?")
         for branch in self.branches:
             if (branch["start"], branch["end"], branch["circuit"]) == key:
                 self.remarks["taps"].append(f"{key[0]}-{key[1]}")

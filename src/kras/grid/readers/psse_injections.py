@@ -29,12 +29,26 @@ Injections = Iterator[tuple[int, complex]]  # buses, with MW and Mvar
 
 
 def with_injections(network: Network, raw: RawFile) -> Network:
-    running = [
+    """The network with the power of such equipment at its buses, and a note that says so."""
+    switched_on = [
         (section, lines)
         for section, (status, _) in _EQUIPMENT.items()
         for lines in raw.sections[section]
-        if lines[0].number(status, 0.0 if status == "MDC" else 1.0) and _buses(section, lines, network)
+        if lines[0].number(status, 0.0 if status == "MDC" else 1.0)
     ]
+    listed = {first.whole("IBUS") for first, *_ in raw.sections["bus"]} if switched_on else set()
+    for section, lines in switched_on:
+        for bus in set(_named_buses(section, lines) or [0]) - listed:
+            raw.problems.add(f"{lines[0].place} ({lines[0].subject}): bus {bus} does not exist")
+    raw.problems.refuse()
+    running = [(section, lines) for section, lines in switched_on if _buses(section, lines, network)]
+    if stopped := [
+        lines[0].place.rpartition(", ")[2] for one, lines in switched_on if not _buses(one, lines, network)
+    ]:
+        network = network.noting(
+            "Left out with one of their buses: the DC lines, FACTS devices or motors of "
+            f"{counted(stopped, 'record', 3)}."
+        )
     if not running:
         return network
     injection = np.zeros(len(network.buses.number), complex)
@@ -71,11 +85,15 @@ def with_injections(network: Network, raw: RawFile) -> Network:
 
 def _buses(section: str, lines: list[Record], network: Network) -> list[int]:
     """Empty if one of them is out of service, which stops the equipment."""
+    buses = _named_buses(section, lines)
+    return buses if all(bus in network.row for bus in buses) else []
+
+
+def _named_buses(section: str, lines: list[Record]) -> list[int]:
     named = [
         abs(line.whole(key, 0)) for line in lines for key in _EQUIPMENT[section][1] if key in line.layout
     ]
-    buses = [bus for bus in named if bus or section.endswith("DC line")]
-    return buses if all(bus in network.row for bus in buses) else []
+    return [bus for bus in named if bus or section.endswith("DC line")]
 
 
 def _line_commutated(network: Network, line: Record, rectifier: Record, inverter: Record) -> Injections:

@@ -31,6 +31,7 @@ _WITHOUT_EFFECT = re.compile(
 
 
 def read_rawx(path: PathLike) -> RawFile:
+    """The records of a rawx file. A table of equipment that kras does not know is refused."""
     tables = Table(read_json(path, "a rawx file"), str(path)).table("network")
     header = next(_records(tables, "caseid"), None) or tables.fail("", "'caseid' is missing")
     if header.whole("IC", 0):
@@ -56,8 +57,9 @@ def read_rawx(path: PathLike) -> RawFile:
             raw.corrections.setdefault(point.whole("ITABLE"), []).append((point.number("TAP"), factor))
     for key in tables.entries:
         if key not in (*_ONE_LINE, *_READ_OTHERWISE) and not _WITHOUT_EFFECT.fullmatch(key):
-            for record in _records(tables, key):
-                record.fail("kras has no model of the equipment in this table")
+            with raw.problems.gathering():
+                for record in _records(tables, key):
+                    record.fail("kras has no model of the equipment in this table")
     return raw
 
 

@@ -78,11 +78,17 @@ _LAYOUTS = {
 
 @functools.cache
 def layout(kind: str, revision: int) -> dict[str, int]:
+    """Where each field stands in this kind of line."""
     choices = [names for since, names in _LAYOUTS.get(kind, {}).items() if since <= revision]
     return layout_of(choices[-1] if choices else "")
 
 
 def section_order(revision: int) -> list[str]:
+    """The sections of a raw file, from the buses on."""
+
+    def since(first: int, section: str) -> list[str]:
+        return [section] if revision >= first else []
+
     if revision == OLDEST:
         first = ["bus", "generator", "branch", "transformer adjustment", "area", "two-terminal DC line"]
         return [*first, "switched shunt", "impedance correction", *_GROUPS]
@@ -100,11 +106,11 @@ def section_order(revision: int) -> list[str]:
         ]
     return [
         *("bus", "load", "fixed shunt"),
-        *["voltage droop control"] * (revision >= 36),
+        *since(36, "voltage droop control"),
         "generator",
-        *["switching device rating"] * (revision >= 36),
+        *since(36, "switching device rating"),
         "branch",
-        *["switching device"] * (revision >= 34),
+        *since(34, "switching device"),
         *(*links, "impedance correction", *_GROUPS, "switched shunt", "GNE device", "induction machine"),
-        *["substation"] * (revision >= 34),
+        *since(34, "substation"),
     ]

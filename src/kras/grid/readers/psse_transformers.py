@@ -17,6 +17,8 @@ _PHASE_SHIFTING = (3, 5)  # values of COD
 
 
 class Transformer:
+    """The lines of one transformer's record, with the base voltages of its buses in `kv`."""
+
     def __init__(
         self, lines: Sequence[Record], kv: list[float], mva: float, tables: Mapping[int, CorrectionTable]
     ) -> None:
@@ -35,6 +37,7 @@ class Transformer:
         return self._windings[k].positive("WINDV", 1.0) * (self._nominal(k) if self._winding_code == 3 else 1)
 
     def shift(self, k: int) -> float:
+        """Of winding k, in degrees."""
         return self._windings[k].number("ANG", 0.0)
 
     def series_impedance(self) -> complex:
@@ -51,6 +54,7 @@ class Transformer:
         return leg if abs(leg) > abs(_SHORTEST_LEG) else _SHORTEST_LEG
 
     def magnetising(self) -> complex:
+        """The admittance to ground at the first winding's bus."""
         given = self._first.pair("MAG1", "MAG2")
         if self._magnetising_code == 1 or not given:
             return given
