@@ -23,11 +23,13 @@ def newton(
     tolerance: float,
     most_steps: int,
     contraction: float = np.inf,
+    harmless: float = 0.0,
 ) -> np.ndarray:
     """Moves each row of `values` to a root, in place, and returns which rows got there.
 
     An equation holds when its residual is below `tolerance` times its entry of `sizes`. A row is given up
     when a step is over `contraction` times its shortest so far, which keeps it on the branch it began on.
+    A step that is shorter than `harmless` is always taken.
     """
     found = np.zeros(len(values), bool)
     rows = np.arange(len(values))
@@ -46,7 +48,9 @@ def newton(
                 break
             steps = step(values[rows], residuals[going], rows)
             length = np.max(np.abs(steps) / np.maximum(1, np.abs(values[rows])), axis=1)
-            going = (length < contraction * shortest[rows]) | (stalled[going] & np.isfinite(length))
+            going = (length < np.maximum(contraction * shortest[rows], harmless)) | (
+                stalled[going] & np.isfinite(length)
+            )
             shortest[rows] = np.minimum(shortest[rows], length)
             rows = rows[going]
             if not len(rows):

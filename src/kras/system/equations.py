@@ -7,12 +7,13 @@ which everything turns at the frame's speed.
 """
 
 import copy
+import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -20,9 +21,11 @@ from scipy import sparse
 from kras.devices.base import LOWEST_VOLTAGE
 from kras.devices.node import BareNode
 from kras.devices.structure import ModelStructure
+from kras.errors import quoted
 from kras.grid.network import Network
 from kras.system.frames import Symmetry
 from kras.system.subsystem import Subsystem
+from kras.system.true_models import TrueModel, limit_reached, true_models
 
 Rows = slice | np.ndarray | list[int]
 
@@ -93,6 +96,9 @@ class Equations:
         Both by node.
         """
         self.network = network
+        self._symmetry = symmetry
+        self._reference = reference
+        self.derived: dict[str, Any] = {}  # what others build from it, shared with its copies by `on`
         self.states = sum(subsystem.structure.states for subsystem in subsystems)
         self.voltages = self.states + np.arange(2 * network.size).reshape(-1, 2)
         self.entries: dict[Subsystem, np.ndarray] = {}
@@ -118,7 +124,7 @@ class Equations:
         self.scatter = sparse.csr_array(
             (np.ones(len(rows)), (rows, np.arange(len(rows)))), (self.size, len(rows))
         )
-        self.load_slots = np.array([self.slots[s][0] for s in subsystems if s.is_load], int)
+        self.load_slots = np.array([self.slots[s][s.scale_place] for s in subsystems if s.is_load], int)
         self.roles = np.full(self.size, "", object)
         for group in self.groups:
             self.roles[group.entries] = [coordinate.role for coordinate in group.structure.coordinates]
@@ -201,6 +207,41 @@ class Equations:
         other.linear_part = other._linear_part()
         return other
 
+    def replaced(self, others: Mapping[Subsystem, Subsystem], point: Points) -> "Equations":
+        """With other models of some subsystems. Its `nominal` has their points, and else that of `point`."""
+        subsystems = [others.get(subsystem, subsystem) for subsystem in self.entries]
+        turns = dict(self._symmetry.turns)
+        for name, other in ((other.name, other) for other in others.values()):
+            if self._island_speed(other) is not None:
+                turns[name] = np.array([float("angle" in state.role) for state in other.device.states])
+        voltages = point.values[0, self.voltages] @ [1, 1j]
+        symmetry = dataclasses.replace(self._symmetry, turns=turns)
+        equations = Equations(self.network, subsystems, symmetry, voltages, self._reference)
+        nominal = equations.nominal
+        nominal.values[0, equations.states :] = point.values[0, self.states :]
+        for subsystem in self.entries.keys() - others.keys():
+            own = self.local(subsystem, point)
+            nominal.parameters[:, equations.slots[subsystem]] = own[0]
+            nominal.values[:, equations.entries[subsystem]] = own[1]
+        return equations
+
+    def _island_speed(self, subsystem: Subsystem) -> int | None:
+        """Where the speed of the subsystem's frame stands, if it has one."""
+        island = self.network.island_of(subsystem.bus)
+        for number, frame in enumerate(self._symmetry.frames):
+            if self.network.island_of(next(iter(frame.weights))) == island:
+                return self.grid_size + number
+        return None
+
+    def speeds(self, subsystem: Subsystem, points: Points) -> np.ndarray:
+        """Of the subsystem's frame at each point, in rad/s. They are 0 where it has none."""
+        entry = self._island_speed(subsystem)
+        return np.zeros(len(points)) if entry is None else points.values[:, entry]
+
+    def true_models(self, subsystem: Subsystem, points: Points) -> list[TrueModel]:
+        """The small-signal models that are true of the subsystem at these steady states."""
+        return true_models(subsystem, *self.local(subsystem, points), self.speeds(subsystem, points))
+
     def at(self, values: np.ndarray) -> Points:
         """These vectors, with the parameters of the power flow."""
         rows = np.array(values, ndmin=2)
@@ -251,12 +292,34 @@ class Equations:
         return matrix
 
     def past_limits(self, points: Points) -> list[list[Subsystem]]:
-        """For each point, the subsystems that are at or past a limit there, or not finite."""
+        """For each steady state, the subsystems with no valid true model, as where a free limiter engages."""
         found: list[list[Subsystem]] = [[] for _ in range(len(points))]
         for group in self.groups:
-            for row, member in np.argwhere(~group.structure.linearise(*group.of(points)).valid):
-                found[row].append(group.members[member])
+            valid = group.structure.linearise(*group.of(points)).valid
+            for number, member in enumerate(group.members):
+                for model in self.true_models(member, points) if member.regimes else ():
+                    if model.fault or [side.structure for side in model.sides] != [group.structure]:
+                        valid[model.rows, number] = not model.fault and np.all(
+                            [
+                                side.structure.linearise(side.parameters, side.points).valid
+                                for side in model.sides
+                            ],
+                            axis=0,
+                        )
+            for row, number in np.argwhere(~valid):
+                found[row].append(group.members[number])
         return found
+
+    def limits_reached(self, point: Points) -> list[str]:
+        """For each subsystem in `past_limits` at one steady state, which limit of which part."""
+        return [
+            f"{quoted(subsystem.name)} "
+            + (
+                limit_reached(subsystem, *(rows[0] for rows in self.local(subsystem, point)))
+                or "is not at rest"
+            )
+            for subsystem in self.past_limits(point)[0]
+        ]
 
     def physical(self, values: np.ndarray) -> np.ndarray:
         return np.all(values[:, self.roles == "voltage"] > LOWEST_VOLTAGE, axis=1)
@@ -278,7 +341,23 @@ class Equations:
             np.angle(points.values[:, own.watched] @ [1, 1j] / own.reference) @ own.weights
             for own in self.islands
         ]
-        return Points(self.turned(points.values, -np.column_stack(angles)), points.parameters)
+        parameters = points.parameters.copy() if self._waiting_angles else points.parameters
+        for slot, island in self._waiting_angles:
+            parameters[:, slot] -= angles[island]
+        return Points(self.turned(points.values, -np.column_stack(angles)), parameters)
+
+    @functools.cached_property
+    def _waiting_angles(self) -> list[tuple[int, int]]:
+        """The parameters that hold angles which a model leaves out, each with the number of its frame."""
+        found = []
+        for subsystem in self.entries:
+            if subsystem.regimes and (speed := self._island_speed(subsystem)) is not None:
+                layout = subsystem.regimes.device.layout
+                places = subsystem.rest_places[
+                    [k for k in range(len(layout.variables)) if k not in layout.states and layout.is_angle(k)]
+                ]
+                found += [(slot, speed - self.grid_size) for slot in self.slots[subsystem][places].tolist()]
+        return found
 
     def _sum(self, points: Points, outputs: list[np.ndarray]) -> np.ndarray:
         flat = np.hstack([part.reshape(len(points), part.shape[1] * part.shape[2]) for part in outputs])

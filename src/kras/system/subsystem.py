@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from kras.devices.base import Device
+from kras.devices.base import Device, Load
 from kras.devices.node import BareNode
 from kras.devices.source import Source
 from kras.devices.structure import ModelStructure, split
-from kras.devices.zip import ZipLoad
+from kras.devices.units.drawn import DrawnDevice
+from kras.devices.units.regimes import Regimes
 
 
 @dataclass(frozen=True, eq=False)
 class Subsystem:
+    """A device with its name, its bus and its place at the power flow."""
+
     name: str
     bus: int
     device: Device
@@ -32,10 +35,12 @@ class Subsystem:
 
     @property
     def structure(self) -> ModelStructure:
+        """Its own model: the one that is true at the power flow."""
         return self._split[0]
 
     @property
     def parameters(self) -> np.ndarray:
+        """Every number of its device, in one vector."""
         return self._split[1]
 
     kind, theta = structure, parameters  # their released names
@@ -47,15 +52,37 @@ class Subsystem:
 
     @property
     def setpoint_places(self) -> dict[str, int]:
+        """Where each set-point stands in `parameters`."""
         return _places(self._numbered.named_setpoints())
 
+    @functools.cached_property
+    def regimes(self) -> Regimes | None:
+        """The judge of its limiters, dead bands and corners, if it is drawn as a block diagram."""
+        return Regimes(self.device, self.point) if isinstance(self.device, DrawnDevice) else None
+
+    @functools.cached_property
+    def rest_places(self) -> np.ndarray:
+        """Where each variable of its block diagram stands in `parameters`."""
+        return self._numbered.rest
+
+    @functools.cached_property
+    def stop_places(self) -> np.ndarray:
+        """Where the way from each switch's value to its stop stands in `parameters`."""
+        return self._numbered.to_stops
+
     @property
-    def _numbered(self) -> Device:
+    def _numbered(self) -> Any:
         return self.structure.device(np.arange(len(self.parameters)))
 
     @property
     def is_load(self) -> bool:
-        return isinstance(self.device, ZipLoad)
+        """Whether a load scale changes it."""
+        return isinstance(self.device, Load)
+
+    @property
+    def scale_place(self) -> int:
+        """Where a load's scale stands in `parameters`."""
+        return int(self._numbered.scale)
 
     @property
     def foldable(self) -> bool:
@@ -63,6 +90,7 @@ class Subsystem:
         return isinstance(self.device, BareNode | Source) or self.device.admittance is not None
 
     def box(self, radius: float) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest corner of the box around its point."""
         reach = radius * np.maximum(1, np.abs(self.point))
         return self.point - reach, self.point + reach
 
@@ -74,6 +102,7 @@ def _places(numbered: dict[str, Any]) -> dict[str, int]:
 def at_rest(
     name: str, bus: int, device: Device, voltage: complex, power: complex, generation: complex | None = None
 ) -> Subsystem:
+    """The device with the set-points at which it injects that power at that voltage."""
     current = (power / voltage).conjugate()
     device, state = device.at_rest(voltage, current)
     point = np.concatenate([state, device.port_values(voltage, current)[0]])

@@ -4,12 +4,13 @@ A zero gain, an engaged limiter or a dead band cuts a path. What lies behind the
 lies before it is never seen. Left in, an integrator among them would show as a zero eigenvalue.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 
 import numpy as np
 
 from kras.devices.units.arithmetic import Pair, Signal
-from kras.devices.units.diagram import Layout, Role, Tape
+from kras.devices.units.switches import Kind
+from kras.devices.units.tape import Layout, Role, Tape
 
 NUDGE = 1e-30  # the imaginary step that carries a derivative
 _ALWAYS_KEPT = ("", "machine")  # the rotor and its windings
@@ -17,14 +18,17 @@ Probe = Callable[[Sequence[Signal], Pair], tuple[Tape, Pair]]
 
 
 def needed_variables(
-    layout: Layout, rest: np.ndarray, voltage: complex, probe: Probe
+    layout: Layout, rest: np.ndarray, voltage: complex, probe: Probe, unbounding: Set[int]
 ) -> tuple[set[int], set[int]]:
-    """The states to keep, and the limiters that act on them. A state that would grow is always kept."""
+    """The states to keep, and the limiters that act on them. A state that would grow is always kept.
+
+    A limiter needs the states before it to bound the region, unless it is among `unbounding`.
+    """
     count = len(rest)
     port = count  # the terminal counts as one more variable: its voltage acts, and its current is acted on
     # Beside the point at rest no signal is zero by chance, so a derivative is zero only where a path is cut.
     beside = rest + 1e-3 * np.random.default_rng(0).uniform(0.5, 1, count)
-    acts_on = _derivatives(layout, beside, voltage * (1.001 + 0.001j), probe) != 0
+    acts_on = _derivatives(beside, voltage * (1.001 + 0.001j), probe, unbounding) != 0
     states = set(layout.places(Role.STATE))
     anchors = {port} | {k for k in states if layout.variables[k].part in _ALWAYS_KEPT}
     seen = _closure(acts_on, anchors)
@@ -32,13 +36,13 @@ def needed_variables(
     moved = _closure(acts_on.T & among_states, anchors)
     kept = states & seen & moved
     if dropped := sorted(states - kept):
-        alone = _derivatives(layout, rest, voltage, probe)[np.ix_(dropped, dropped)]
+        alone = _derivatives(rest, voltage, probe, unbounding)[np.ix_(dropped, dropped)]
         if np.linalg.eigvals(np.nan_to_num(alone)).real.max() > 1e-9:
             kept = states
     return kept, seen & set(layout.places(Role.LIMITER))
 
 
-def _derivatives(layout: Layout, values: np.ndarray, voltage: complex, probe: Probe) -> np.ndarray:
+def _derivatives(values: np.ndarray, voltage: complex, probe: Probe, unbounding: Set[int]) -> np.ndarray:
     """Row i is about a state's rate, a limiter's distances or the current, and column j about a variable."""
     count = len(values)
     nudges = 1j * NUDGE * np.eye(count + 1)
@@ -50,9 +54,12 @@ def _derivatives(layout: Layout, values: np.ndarray, voltage: complex, probe: Pr
     for place, rate in tape.rates.items():
         matrix[place] = np.imag(rate) / NUDGE
     for place, distances in tape.distances.items():
-        if place not in layout.held:
+        if place not in unbounding:
             matrix[place] = sum(np.abs(np.imag(distance)) for distance in distances) / NUDGE
     matrix[count] = (np.abs(np.imag(current[0])) + np.abs(np.imag(current[1]))) / NUDGE
+    for place, switch in tape.switches.items():
+        if switch.kind is Kind.BOUND:  # it counts as seen
+            matrix[count, place] = 1
     return matrix
 
 

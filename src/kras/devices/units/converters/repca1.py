@@ -1,6 +1,6 @@
 """REPCA1, the controller of a whole plant's voltage or reactive power, and of its response to frequency."""
 
-from kras.devices.units.arithmetic import Pair, Signal, clip, if_below, magnitude
+from kras.devices.units.arithmetic import Pair, Signal, magnitude
 from kras.devices.units.diagram import Diagram, Limits
 from kras.devices.units.parts import (
     WECC_GUIDE,
@@ -80,12 +80,8 @@ class REPCA1(PlantControl):
             return reference
         error = reference - blocks.lag("plant_power", signals.active_power, self.Tp)
         if blocks.holds((self.Ddn != 0) | (self.Dup != 0)):
-            fall = blocks.dead_band(-signals.bus_frequency(blocks), self.fdbd1, self.fdbd2)
-            if blocks.holds((self.fdbd1 == 0) & (self.fdbd2 == 0) & (self.Ddn != self.Dup)):
-                blocks.remark("The plant's two frequency droops differ, and the weaker one is taken for both")
-                error = error + clip(self.Ddn, None, self.Dup) * fall
-            else:
-                error = error + if_below(fall, 0.0, self.Ddn, self.Dup) * fall
+            fall = -signals.bus_frequency(blocks)
+            error = error + blocks.dead_band(fall, self.fdbd1, self.fdbd2, slopes=(self.Ddn, self.Dup))
         error = blocks.limit(error, self.femin, self.femax)
         control = _controller(blocks, "plant_P", error, self.Kpg, self.Kig, (self.Pmin, self.Pmax))
         return blocks.lag("plant_order", control, self.Tg)

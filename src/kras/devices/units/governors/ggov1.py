@@ -72,9 +72,7 @@ class GGOV1(Governor):
         else:
             valve = self._actuator(blocks, self._governor(blocks, reference - self.Rselect * self.R * power))
         fuel = (1 + slip) * valve if blocks.holds(self.Flag == 1) else valve
-        if blocks.holds(self.Teng != 0):
-            blocks.remark("The engine's delay is a first-order Padé approximation")
-            fuel = blocks.lead_lag("delay", fuel, lead=-self.Teng / 2, lag=self.Teng / 2)
+        fuel = blocks.delay("delay", fuel, self.Teng)
         turbine = blocks.lead_lag("turbine", self.Kturb * (fuel - self.Wfnl), lead=self.Tc, lag=self.Tb)
         return rating * (turbine - self.Dm * slip if blocks.holds(self.Dm > 0) else turbine)
 

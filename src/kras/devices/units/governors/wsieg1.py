@@ -7,6 +7,8 @@ from kras.devices.units.diagram import Diagram
 from kras.devices.units.governors.ieeeg1 import IEEEG1
 from kras.devices.units.parts import Signals, choice, number, unused
 
+_OUT_OF_REACH = 1e3
+
 
 class WSIEG1(IEEEG1):
     model = "WSIEG1"
@@ -31,11 +33,16 @@ class WSIEG1(IEEEG1):
 
     def torque(self, blocks: Diagram, signals: Signals) -> Signal:
         band = self.db1 * (2 * math.pi) / signals.nominal_speed
-        valve = self.valve(blocks, signals, blocks.dead_band(signals.speed_deviation, -band, band))
-        at_its_floor = ((self.IBLOCK == 1) | (self.IBLOCK == 3)) & (self.PMIN == 0)
-        if blocks.holds((self.db2 != 0) | at_its_floor):
-            blocks.remark("Backlash or IBLOCK holds the governor's valve in a small disturbance")
-            valve = blocks.limit(valve, None, None, stuck=True)
+        at_its_floor = blocks.holds(((self.IBLOCK == 1) | (self.IBLOCK == 3)) & (self.PMIN == 0))
+        at_its_ceiling = blocks.holds((self.IBLOCK >= 2) & (self.PMAX == 0))
+        servo = self.replace(PMAX=_OUT_OF_REACH) if at_its_ceiling else self
+        valve = servo.valve(blocks, signals, blocks.dead_band(signals.speed_deviation, -band, band))
+        if at_its_floor or at_its_ceiling:
+            blocks.remark("IBLOCK moves a limit of the governor's valve to where the valve is at rest")
+            valve = blocks.limit_at_rest(valve, lower=at_its_floor, upper=at_its_ceiling)
+        if blocks.holds(self.db2 != 0):
+            blocks.remark("Backlash holds the governor's valve in a small disturbance")
+            valve = blocks.backlash(valve, self.db2 / signals.mva)
         return self.turbine(blocks, self._steam(blocks, valve))
 
     def _steam(self, blocks: Diagram, valve: Signal) -> Signal:
