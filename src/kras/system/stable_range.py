@@ -7,7 +7,7 @@ import numpy as np
 
 from kras.errors import quoted, some
 from kras.grid.network import BranchName, Network
-from kras.system.absence import Cause
+from kras.system.absence import Absence, Cause
 from kras.system.cases import absence_in, after_outage
 from kras.system.equations import Points
 from kras.system.load_rule import LoadRule
@@ -28,6 +28,7 @@ class Obstacle(Enum):
     DAMPING = "a mode is damped less than required"
     LIMITER = "a limiter acts"
     EXHAUSTED = "the units are at their limits"
+    FOLD = "the equilibrium is lost at a fold"
     NO_EQUILIBRIUM = "no equilibrium was found"
 
 
@@ -79,6 +80,12 @@ def explained(
     )
 
 
+def missing(absence: Absence) -> tuple[Obstacle, str]:
+    """The obstacle and its clause, for a steady state that was not found."""
+    known = {Cause.EXHAUSTED: Obstacle.EXHAUSTED, Cause.FOLD: Obstacle.FOLD}
+    return known.get(absence.cause, Obstacle.NO_EQUILIBRIUM), str(absence)
+
+
 def stable_end(
     loading: Loading,
     limit: float,
@@ -113,6 +120,4 @@ def stable_end(
     if point is not None:
         return End(good, obstacle, explained(study, obstacle, point, network, requirement), loading.rule)
     absence = absence_in(study, Case(bad, loading.rule, outage)) if outage else loading.absence_at(bad)
-    return End(
-        good, Obstacle.EXHAUSTED if absence.cause is Cause.EXHAUSTED else obstacle, str(absence), loading.rule
-    )
+    return End(good, *missing(absence), loading.rule)
