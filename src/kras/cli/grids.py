@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 import kras
+from kras.cli.modes import IntegratorLeak
 from kras.cli.options import (
     Dyr,
     Encoding,
@@ -47,6 +48,7 @@ def init(
     skip_unknown: SkipUnknown = False,
     local_signals: LocalSignals = False,
     swing: Swing = None,
+    integrator_leak: IntegratorLeak = None,
     q_limits: QLimits = None,
     infinite_bus: Annotated[
         int | None, Option(metavar="BUS", help="Put an infinite bus here. None is needed.")
@@ -76,6 +78,7 @@ def init(
         frequency=frequency,
         encoding=encoding,
         swing=swing,
+        integrator_leak=integrator_leak,
     )
     count = len(study.entries["device"])
     devices = "1 device" if count == 1 else f"{count} devices"

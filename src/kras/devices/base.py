@@ -15,6 +15,8 @@ from kras.errors import InputError
 from kras.tables import REQUIRED, Sign, Table
 
 PORTS = ("voltage", "current")
+FREQUENCY_LAG = 0.02  # s, of the measurement of a bus's frequency
+FREQUENCY_REMARK = f"The bus frequency is measured with a lag of {FREQUENCY_LAG:g} s"
 LOWEST_VOLTAGE = 0.1  # roots with a voltage state below this are not operating points
 
 

@@ -13,6 +13,8 @@ _COMMENTS = {
     "q_limits": "whether the power flow keeps generators within their reactive limits",
     "at_limit": "a limiter that the power flow reaches: hold, ignore or refuse",
     "swing": "the units' swing equation: power, as in PSS/E, or torque, as in ANDES",
+    "integrator_leak": "1/s; integrators that share an error leak at this rate, and lose their zero modes",
+    "load_part": "its shares of the bus's active and reactive load",
     "zip": "shares of constant impedance, current and power",
     "keep_parts": "loads that the network gives as currents or admittances keep that law",
     "generator": "its id on this bus",

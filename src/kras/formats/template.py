@@ -1,18 +1,16 @@
 """Makes a study for a network, with typical devices or with those of a dyr file."""
 
 import os
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from kras.devices.base import AtLimit, Swing
-from kras.devices.units.parts import PLANT_PARTS, UNIT_PARTS
-from kras.errors import InputError, counted, quoted, suggest
+from kras.errors import InputError, quoted, suggest
 from kras.files import PathLike, check_writable, write_text
 from kras.formats import typical
-from kras.formats.dyr import Parts, read_dyr
+from kras.formats.dyr import read_dyr
+from kras.formats.dyr_loads import load_models
+from kras.formats.dyr_units import generator_devices
 from kras.formats.study_writer import as_toml
 from kras.grid.flow import solve_flow
 from kras.grid.network import Network, Origin
@@ -42,6 +40,7 @@ def init_study(
     local_signals: bool = False,
     encoding: str | None = None,
     swing: str | None = None,
+    integrator_leak: float | None = None,
 ) -> Study:
     """Writes a commented study of the `network` file to `output`, and returns it.
 
@@ -50,7 +49,8 @@ def init_study(
     what its data would measure elsewhere. `infinite_bus` puts a source at that bus, and `integral_control`
     gives the unit at that bus integral frequency control; neither is needed. `frequency` is in Hz. `q_limits`
     and `encoding` are as for `power_flow`. `swing` is the units' swing equation: "power", PSS/E's and the
-    default, or "torque", that of ANDES. Whatever changes the model is written into the study's notes.
+    default, or "torque", that of ANDES. `integrator_leak`, in 1/s, gets past the zero modes of integrators
+    that share an error. Whatever changes the model is written into the study's notes.
     """
     if mix not in typical.MIXES:
         raise InputError(f"unknown mix {quoted(mix)}; {suggest(mix, typical.MIXES)}")
@@ -70,16 +70,24 @@ def init_study(
             raise InputError(f"{network}: bus {infinite_bus} does not exist, or is out of service")
         if dyr:
             data = read_dyr(dyr, grid, skip_unknown=skip_unknown, local_signals=local_signals)
-            devices, notes = _devices(grid, data.units, infinite_bus)
+            devices, notes = generator_devices(grid, data.units, infinite_bus, network)
             notes = [*data.notes, *notes]
+            rules = data.loads
         else:
             devices = typical.typical_devices(grid, solve_flow(grid), mix)
             notes = [typical.NOTE]
+            rules = []
     if frequency is None and not grid.frequency:
         notes.append(f"The network's file states no frequency, so {_DEFAULT_FREQUENCY:g} Hz was taken.")
-    loads, load_note = _loads(grid)
-    notes += [load_note] if grid.buses.load.any() else []
+    modelled = load_models(grid, rules)
+    loads, load_note = _loads(grid, bool(modelled.devices))
+    if modelled.law:
+        loads = {"ieel": modelled.law}
+    if modelled.any_left and grid.buses.load.any():
+        notes.append(load_note)
+    notes += modelled.notes
     devices, angle_notes = _with_angle_fixed(devices, infinite_bus, integral_control)
+    devices += modelled.devices
     entries: Entries = {
         "frequency": (grid.frequency or _DEFAULT_FREQUENCY) if frequency is None else frequency
     }
@@ -89,6 +97,8 @@ def init_study(
         entries["at_limit"] = AtLimit.HOLD.value
     if dyr or swing:
         entries["swing"] = swing or Swing.POWER.value
+    if integrator_leak:
+        entries["integrator_leak"] = integrator_leak
     entries |= {"notes": [*notes, *angle_notes], "loads": loads, "device": devices}
     place = str(dyr or network)
     study = build_study(
@@ -101,12 +111,13 @@ def init_study(
     return study
 
 
-def _loads(grid: Network) -> tuple[Entries, str]:
+def _loads(grid: Network, some_have_models: bool) -> tuple[Entries, str]:
     if not (grid.buses.load_current.any() or grid.buses.load_impedance.any()):
+        which = "the other loads" if some_have_models else "the loads"
         return (
             {"zip": [1.0, 0.0, 0.0]},
             (
-                "The network's file gives the loads no dynamics, so init made them constant impedances. "
+                f"The network's file gives {which} no dynamics, so init made them constant impedances. "
                 "The study's 'zip' sets that."
             ),
         )
@@ -143,62 +154,6 @@ def _with_angle_fixed(
             f"{unit['name']} was given integral frequency control, to fix the angle. That changes the model."
         )
     return devices, notes
-
-
-def _devices(grid: Network, units: list[Parts], infinite_bus: int | None) -> tuple[list[Entries], list[str]]:
-    generators = grid.generators
-    devices = []
-    remarks: dict[str, list[str]] = defaultdict(list)
-    for row, bus in enumerate(generators.bus.tolist()):
-        if bus == infinite_bus:
-            continue
-        device: Entries = {"name": f"G{bus}", "bus": bus}
-        if np.count_nonzero(generators.bus == bus) > 1:
-            label = grid.generator_labels[row]
-            device |= {"name": f"G{bus}-{label}", "generator": label}
-        entries, own_remarks = _unit(grid, row, units[row])
-        if entries["model"] == "source":
-            device["name"] = device["name"].replace("G", "Grid", 1)
-        devices.append(device | entries)
-        for remark in own_remarks:
-            remarks[remark].append(device["name"])
-    return devices, [f"{remark}: {counted(names, 'generator')}." for remark, names in remarks.items()]
-
-
-def _unit(grid: Network, row: int, parts: Parts) -> tuple[Entries, list[str]]:
-    """The device for one generator, and what is assumed in it."""
-    generators = grid.generators
-    size = {"mva": float(generators.mva[row])}
-    step_up = complex(generators.step_up[row])
-    ratio = float(generators.step_up_ratio[row])
-    if "machine" not in parts and "converter" not in parts:
-        return {"model": "zip"}, [
-            "Made negative loads, which a load scale changes too, as the dyr file has no machine for them"
-        ]
-    machine = parts.get("machine", {})
-    if machine.get("H") == 0:
-        impedance = (complex(generators.impedance[row]) + step_up) * ratio**2
-        remark = "GENCLS with H = 0 is an infinite bus behind the generator's impedance"
-        return {"model": "source", **size, "r": impedance.real, "x": impedance.imag}, [remark]
-    kept = {key: parts[key] for key in (UNIT_PARTS if machine else PLANT_PARTS) if key in parts}
-    if machine.get("model") == "GENCLS":
-        kept.pop("exciter", None)
-    for key, through in (("stabiliser", "exciter"), ("plant", "electrical")):
-        if through not in kept:
-            kept.pop(key, None)
-    remarks = [
-        f"The {parts[key]['model']} has nothing to act on, and is left out"
-        for key in parts
-        if key not in kept
-    ]
-    stated = generators.impedance[row].imag
-    if stated and abs(machine.get("xd2", stated) - stated) > 0.01 * abs(stated):
-        remarks.append(
-            "The subtransient reactance is that of the dyr file, and the network's ZX differs from it"
-        )
-    if step_up:
-        kept["step_up"] = {"r": step_up.real, "x": step_up.imag, "ratio": ratio}
-    return {"model": "unit" if machine else "plant", **size, **kept}, remarks
 
 
 def _path_from(study: PathLike, network: PathLike) -> str:

@@ -15,16 +15,29 @@ from kras.devices.catalogue import build_device
 from kras.devices.injection import FixedInjection
 from kras.devices.node import BareNode
 from kras.devices.source import Source
-from kras.devices.zip import ZipLoad, load_with, mixed_load
 from kras.errors import InputError, counted, quoted, some, suggest
+from kras.files import Problems
 from kras.grid.flow import PowerFlow, solve_flow
 from kras.grid.network import Network
+from kras.system.leaks import with_leaks
+from kras.system.leaky_devices import with_leak_of
+from kras.system.load_law import LoadLaw, part_of
 from kras.system.study import Study
 from kras.system.subsystem import Subsystem, at_rest
 from kras.tables import Table
 
-STUDY_KEYS = ("balance", "frequency", "q_limits", "at_limit", "swing", "notes", "loads", "device")
-_PLACEMENT_KEYS = ("name", "bus", "takes", "share", "generator")
+STUDY_KEYS = (
+    "balance",
+    "frequency",
+    "q_limits",
+    "at_limit",
+    "swing",
+    "integrator_leak",
+    "notes",
+    "loads",
+    "device",
+)
+_PLACEMENT_KEYS = ("name", "bus", "takes", "share", "generator", "load_part")
 _TAKES = {"generation": ("generation",), "load": ("load",), "bus": ("generation", "load")}
 _SHARE_TOLERANCE = 1e-3  # three shares of 0.3333 make a whole
 
@@ -38,6 +51,7 @@ class _Placement:
     takes: tuple[str, ...]
     share: float | None
     generator: int | None  # the row of the one generator that it stands for
+    load_part: tuple[float, float] | None  # its shares of the bus's active and reactive load
 
 
 def build_study(
@@ -56,7 +70,12 @@ def build_study(
     if not 0 < len(devices) <= limits.DEVICES:
         table.fail("device", f"the study has {len(devices)} devices; kras takes 1 to {limits.DEVICES}")
     tables = [Table(entries, functools.partial(device_place, k)) for k, entries in enumerate(devices)]
-    placements = [_placement(device, network, base) for device in tables]
+    problems = Problems(table.place(""))
+    placements = []
+    for device in tables:
+        with problems.gathering():
+            placements.append(_placement(device, network, base))
+    problems.refuse()
     own_notes = table.list("notes", [])
     if not all(isinstance(note, str) for note in own_notes):
         table.fail("notes", "'notes' must be a list of texts in quotes")
@@ -66,7 +85,8 @@ def build_study(
     _check_generation(table, network, placements)
     _check_ports(network, placements)
     flow = solve_flow(network)
-    subsystems, adjusted = _place(network, flow, placements, on_bus, table.table("loads", {}))
+    law = LoadLaw.from_table(table.table("loads", {}), base)
+    subsystems, adjusted = _place(network, flow, placements, on_bus, law, problems)
     _check_names(placements, subsystems[len(placements) :])
     balance = _balance(table, network, subsystems[: len(placements)])
     derived = [
@@ -79,16 +99,15 @@ def build_study(
     entries = {key: table.entries[key] for key in STUDY_KEYS if key in table}
     if base.swing is Swing.TORQUE:  # the default, so that the certificate stays one that older releases read
         entries.pop("swing", None)
-    return Study(
-        name, network, flow, tuple(subsystems), balance, tuple(dict.fromkeys([*own_notes, *derived])), entries
-    )
+    all_notes = tuple(dict.fromkeys([*own_notes, *derived]))
+    return with_leaks(Study(name, network, flow, tuple(subsystems), balance, all_notes, entries), table)
 
 
 def rebuilt(study: Study, subsystem: Subsystem, entries: Mapping[str, Any]) -> Subsystem:
     """`subsystem` with the keys `entries` in place of its own, at rest at the same voltage and power."""
     table = Table(entries, f"device {quoted(subsystem.name)}")
     base = _base(Table(study.entries, study.name), study.network)
-    device = build_device(table.without(*_PLACEMENT_KEYS), base)
+    device = with_leak_of(subsystem.device, build_device(table.without(*_PLACEMENT_KEYS), base))
     voltage = complex(study.flow.voltage[study.network.row[subsystem.bus]])
     try:
         return at_rest(subsystem.name, subsystem.bus, device, voltage, subsystem.power, subsystem.generation)
@@ -129,8 +148,14 @@ def _placement(table: Table, network: Network, base: Base) -> _Placement:
             )
         generator = rows[label]
     device = build_device(table.without(*_PLACEMENT_KEYS), base)
-    takings = () if generator is not None else _TAKES[takes]
-    return _Placement(table, name, bus, device, takings, table.number("share", None, "positive"), generator)
+    load_part = None
+    if "load_part" in table:
+        if any(key in table for key in ("takes", "share", "generator")):
+            table.fail("load_part", "a device with a 'load_part' has no 'takes', 'share' or 'generator'")
+        load_part = tuple(table.array("load_part", 2).tolist())
+    takings = () if generator is not None or load_part else _TAKES[takes]
+    share = table.number("share", None, "positive")
+    return _Placement(table, name, bus, device, takings, share, generator, load_part)
 
 
 def _check_generation(table: Table, network: Network, placements: list[_Placement]) -> None:
@@ -178,12 +203,10 @@ def _place(
     flow: PowerFlow,
     placements: list[_Placement],
     on_bus: dict[int, list[_Placement]],
-    loads: Table,
+    law: LoadLaw,
+    problems: Problems,
 ) -> tuple[list[Subsystem], list[str]]:
     """The subsystems, and notes on them."""
-    loads.allow_only(("zip", "keep_parts"))
-    load_model = load_with(loads, "zip", *loads.array("zip", 3, default=[1.0, 0.0, 0.0]).tolist())
-    keep_parts = loads.flag("keep_parts")
     placed = {}
     rest = []
     notes = []
@@ -199,37 +222,33 @@ def _place(
         left = complex(flow.generation[row]) - sum(generation.values())
         generation |= {one: share * left for one, share in _shares(here, "generation").items()}
         load_shares = _shares(here, "load")
+        parts = {one: one.load_part for one in here if one.load_part}
+        free = [1 - sum(part[k] for part in parts.values()) for k in (0, 1)]
+        free = [share if abs(share) > 1e-9 else 0.0 for share in free]
         unmatched = 0j
         for one in here:
-            power = generation.get(one, 0j) - load_shares.get(one, 0.0) * load
-            placed[one] = _at_rest(one, voltage, power, generation.get(one))
-            unmatched += placed[one].power - power
+            shares = parts.get(one) or [load_shares.get(one, 0.0) * share for share in free]
+            power = generation.get(one, 0j) - part_of(load, shares)
+            with problems.gathering():
+                placed[one] = _at_rest(one, voltage, power, generation.get(one))
+                unmatched += placed[one].power - power
         if unmatched:
             notes.append(
                 f"The load at bus {bus} makes up {unmatched.imag:+.4g} p.u. "
                 "of Q for a device with one set-point."
             )
         share = 1 - sum(load_shares.values())
-        if (load and share > 1e-9) or unmatched:
-            model: ZipLoad = load_model
-            if keep_parts:
-                parts = (
-                    buses.load_impedance[row] * abs(voltage) ** 2,
-                    buses.load_current[row] * abs(voltage),
-                    buses.load[row],
-                )
-                model = mixed_load(
-                    load_model,
-                    share * complex(parts[0]) + unmatched,
-                    *(share * complex(part) for part in parts[1:]),
-                )
-            rest.append(at_rest(f"load {bus}", bus, model, voltage, -share * load - unmatched))
+        left_shares = [share * part for part in free]
+        if (part_of(load, free) and share > 1e-9) or unmatched:
+            model = law.load(buses, row, abs(voltage), left_shares, unmatched)
+            rest.append(at_rest(f"load {bus}", bus, model, voltage, -part_of(load, left_shares) - unmatched))
         elif not here and not buses.injection[row]:
             rest.append(at_rest(f"node {bus}", bus, node, voltage, 0j))
         if buses.injection[row]:
             rest.append(
                 at_rest(f"injection {bus}", bus, FixedInjection(), voltage, complex(buses.injection[row]))
             )
+    problems.refuse()
     return [*(placed[placement] for placement in placements), *rest], notes
 
 
@@ -266,11 +285,12 @@ def _unmodelled(
         ):
             shared.append(bus)
     mixed = network.buses.number[(network.buses.load_current != 0) | (network.buses.load_impedance != 0)]
+    loads = table.table("loads", {})
     remarks = [
         (stepped_up, "The step-up transformers in the generators' records are not in the devices at {}."),
         (shared, "The devices share the generation by 'share', not by each generator's own P and Q, at {}."),
         (
-            [] if table.table("loads", {}).flag("keep_parts") else mixed.tolist(),
+            [] if loads.flag("keep_parts") or "ieel" in loads else mixed.tolist(),
             "The whole load follows the study's 'zip', though the file gives parts of it other laws, at {}.",
         ),
     ]

@@ -1,22 +1,24 @@
-"""The kinds of part, the signals between them, and how a part declares its parameters."""
+"""The kinds of part, and how a part declares its parameters."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
-from kras.devices.base import Coordinate, Parameters, parameter
+from kras.devices.base import Parameters, parameter
 from kras.devices.catalogue import models_in
-from kras.devices.units.arithmetic import Pair, Signal, magnitude, turned
+from kras.devices.units.arithmetic import Pair, Signal
 from kras.devices.units.diagram import Diagram
+from kras.devices.units.signals import Signals as Signals  # noqa: PLC0414
+from kras.devices.units.stator import Stator
+from kras.devices.units.terminal import Terminal
 from kras.tables import REQUIRED, Sign, Table
 
 PSSE_LIBRARY = "PSS/E Model Library"
 WECC_GUIDE = "WECC second-generation renewable models"
-_FREQUENCY_LAG = 0.02  # s, of the measurement of a bus's frequency
 
 
 def seconds(meaning: str, sign: Sign = "not negative", default: Any = REQUIRED) -> Any:
+    """A time constant."""
     return parameter(sign, default, meaning=f"{meaning}, s")
 
 
@@ -25,8 +27,9 @@ def number(meaning: str, sign: Sign = "any", default: Any = REQUIRED) -> Any:
     return parameter(sign, default, meaning=meaning)
 
 
-def choice(meaning: str, among: Sequence[int] = (0, 1)) -> Any:
-    return parameter(meaning=meaning, among=among)
+def choice(meaning: str, among: Sequence[int] = (0, 1), default: Any = REQUIRED) -> Any:
+    """A flag or a code."""
+    return parameter(default=default, meaning=meaning, among=among)
 
 
 def unused(why: str) -> Any:
@@ -40,48 +43,13 @@ def elsewhere(what: str, use: str = "measurement") -> Any:
 
 
 def from_network(meaning: str, sign: Sign, default: Any = REQUIRED) -> Any:
-    """It stands in the generator's record of the network file, and not in the dyr file."""
+    """The resistance `ra` or a reactance: the generator's record in the network file has it."""
     return parameter(sign, default, meaning=f"{meaning}, from the network file", from_network=True)
 
 
-@dataclass
-class Signals:
-    """What the parts of a unit can measure, on its own base. Phasors are pairs in any one frame."""
-
-    voltage: Pair
-    current: Pair
-    nominal_speed: Signal  # rad/s
-    mva: Signal
-    power_at_rest: Signal  # only a guess, for the survey
-    speed_deviation: Signal = 0.0
-    field_current: Signal = 0.0
-    mechanical_power: Signal = 0.0
-    stabiliser: Signal = 0.0
-
-    def __post_init__(self) -> None:
-        self.terminal_voltage = magnitude(*self.voltage)
-        self.active_power = self.voltage[0] * self.current[0] + self.voltage[1] * self.current[1]
-        self.reactive_power = self.voltage[1] * self.current[0] - self.voltage[0] * self.current[1]
-        self.frame_angle: Signal = 0.0  # of the phasors' frame, in the network's
-        self.angle_at_rest = 0.0
-        self._frequency: Signal = None
-
-    def bus_frequency(self, blocks: Diagram) -> Signal:
-        """Its deviation, from an angle that follows the terminal's with a short lag."""
-        if self._frequency is None:
-            angle = blocks.state(Coordinate("bus_angle", "rad", "periodic angle"), self.angle_at_rest)
-            speed = (
-                turned(self.frame_angle - angle.value, self.voltage)[1]
-                / self.terminal_voltage
-                / _FREQUENCY_LAG
-            )
-            angle.integrate(speed)
-            blocks.remark(f"The bus frequency is measured with a lag of {_FREQUENCY_LAG:g} s")
-            self._frequency = speed / self.nominal_speed
-        return self._frequency
-
-
 class Part(Parameters):
+    """One record of a dyr file, with its block diagram."""
+
     # Equinox would wrap each method call in a new module, which takes most of a diagram's time.
     __getattribute__ = object.__getattribute__
 
@@ -115,6 +83,11 @@ class Part(Parameters):
         """The fields of its dyr record, in order."""
         return [field for field in cls.declared() if not field.metadata.get("from_network")]
 
+    @classmethod
+    def fitted(cls, values: list[str]) -> tuple[list[str], str]:
+        """A record in another form that some files use, put into the usual one, and a note on that."""
+        return values, ""
+
     def prepared(self, table: Table) -> Self:
         """Checked, and with whatever follows from its parameters filled in."""
         return self
@@ -134,14 +107,14 @@ class Machine(Part):
 
     folder = "machines"
 
-    def draw(
-        self, blocks: Diagram, stator: Callable[..., Pair], field_voltage: Callable[[Signal], Signal]
-    ) -> None:
-        """`stator(ed, eq, reactance)` gives id and iq, and then `field_voltage` takes the field current."""
+    def draw(self, blocks: Diagram, stator: Stator, field_voltage: Callable[[Signal], Signal]) -> None:
+        """It connects the `stator`, and then `field_voltage` takes the field current."""
         raise NotImplementedError
 
 
 class Exciter(Part):
+    """An excitation system with its voltage regulator."""
+
     folder = "exciters"
 
     def field_voltage(self, blocks: Diagram, signals: Signals) -> Signal:
@@ -149,6 +122,8 @@ class Exciter(Part):
 
 
 class Governor(Part):
+    """A turbine with its governor. The swing equation takes its output as a power or as a torque."""
+
     folder = "governors"
 
     def torque(self, blocks: Diagram, signals: Signals) -> Signal:
@@ -156,21 +131,46 @@ class Governor(Part):
 
 
 class Stabiliser(Part):
+    """Its output adds to the exciter's voltage error."""
+
     folder = "stabilisers"
 
     def output(self, blocks: Diagram, signals: Signals) -> Signal:
         raise NotImplementedError
 
 
-class Converter(Part):
-    folder = "converters"
+class Compensator(Part):
+    """It moves the point whose voltage the exciter holds."""
 
-    def draw(self, blocks: Diagram, voltage: Signal, commands: Callable[[Signal, Signal], Pair]) -> None:
-        """`commands` takes the active and the reactive current that flow, and gives those that are wanted."""
+    folder = "compensators"
+
+    def voltage(self, blocks: Diagram, signals: Signals) -> Signal:
+        raise NotImplementedError
+
+
+class Controls(Protocol):
+    """A plant's other parts, as its converter sees them."""
+
+    def references(self, blocks: Diagram, signals: Signals) -> Pair:
+        """For active power, and for reactive power or voltage."""
+
+    def commands(self, blocks: Diagram, signals: Signals) -> Pair:
+        """The active and the reactive current that are wanted."""
+
+
+class Converter(Part):
+    """What a plant shows the grid."""
+
+    folder = "converters"
+    obeys: ClassVar[tuple[str, ...]] = ()  # the plant's other parts that can act on it
+
+    def draw(self, blocks: Diagram, terminal: Terminal, controls: Controls) -> None:
         raise NotImplementedError
 
 
 class ElectricalControl(Part):
+    """It turns a plant's references into the converter's currents."""
+
     folder = "converters"
 
     def commands(self, blocks: Diagram, signals: Signals, active: Signal, reactive: Signal) -> Pair:
@@ -179,6 +179,8 @@ class ElectricalControl(Part):
 
 
 class PlantControl(Part):
+    """The slow controller of a whole plant."""
+
     folder = "converters"
 
     def references(self, blocks: Diagram, signals: Signals) -> Pair:
@@ -186,24 +188,77 @@ class PlantControl(Part):
         raise NotImplementedError
 
 
+class DriveTrain(Part):
+    """A wind turbine's rotor, shaft and generator."""
+
+    folder = "wind"
+
+
+class Aerodynamics(Part):
+    """What the pitch of a wind turbine's blades does to its power."""
+
+    folder = "wind"
+
+
+class PitchControl(Part):
+    """It turns a wind turbine's blades."""
+
+    folder = "wind"
+
+
+class TorqueControl(Part):
+    """It gives a wind turbine's electrical control its power reference."""
+
+    folder = "wind"
+
+
+class ShuntControl(Part):
+    """The regulator of a static var compensator."""
+
+    folder = "shunts"
+
+    def susceptance(self, blocks: Diagram, signals: Signals) -> Signal:
+        """Positive for a capacitor."""
+        raise NotImplementedError
+
+
+class Motor(Part):
+    """An induction machine with its mechanical load."""
+
+    folder = "motors"
+
+
 UNIT_PARTS: dict[str, type[Part]] = {
     "machine": Machine,
     "exciter": Exciter,
     "governor": Governor,
     "stabiliser": Stabiliser,
+    "compensator": Compensator,
 }
 PLANT_PARTS: dict[str, type[Part]] = {
     "converter": Converter,
     "electrical": ElectricalControl,
     "plant": PlantControl,
+    "drive_train": DriveTrain,
+    "aerodynamics": Aerodynamics,
+    "pitch": PitchControl,
+    "torque": TorqueControl,
 }
+SVC_PARTS: dict[str, type[Part]] = {"regulator": ShuntControl}
+MOTOR_PARTS: dict[str, type[Part]] = {"motor": Motor}
+PART_KINDS = UNIT_PARTS | PLANT_PARTS | SVC_PARTS | MOTOR_PARTS
+
+user_parts: dict[str, type[Part]] = {}
 
 
 def part_models(kind: type[Part]) -> dict[str, type[Part]]:
-    return models_in(f"kras.devices.units.{kind.folder}", kind)
+    """The models of one kind by their names, a user's own among them."""
+    own = {name: model for name, model in user_parts.items() if issubclass(model, kind)}
+    return models_in(f"kras.devices.units.{kind.folder}", kind) | own
 
 
 def all_parts() -> dict[str, tuple[str, type[Part]]]:
     """By a model's name: its key in a study's device, and its class."""
-    kinds = UNIT_PARTS | PLANT_PARTS
-    return {name: (key, model) for key, kind in kinds.items() for name, model in part_models(kind).items()}
+    return {
+        name: (key, model) for key, kind in PART_KINDS.items() for name, model in part_models(kind).items()
+    }

@@ -1,19 +1,37 @@
-"""A wind, solar or storage plant: a converter, with its electrical control and a plant controller."""
+"""A wind, solar or storage plant: a converter, with the controls and the turbine that it has."""
 
 from typing import Any
 
-import numpy as np
-
 from kras.devices.base import Base, Device
-from kras.devices.units.arithmetic import Pair, Signal, magnitude, sqrt
+from kras.devices.units.arithmetic import Pair
 from kras.devices.units.diagram import Diagram
 from kras.devices.units.drawn import DrawnDevice
 from kras.devices.units.parts import PLANT_PARTS, Signals
+from kras.devices.units.terminal import Terminal
+from kras.devices.units.wind.turbine import Turbine
 from kras.tables import Table
+
+# Each of these parts acts through another.
+ACTS_THROUGH = {
+    "drive_train": "electrical",
+    "aerodynamics": "drive_train",
+    "pitch": "aerodynamics",
+    "torque": "drive_train",
+}
+
+
+def idle_parts(converter: Any, present: set[str]) -> dict[str, str]:
+    """Those of a plant's parts that have nothing to act on, each with the reason."""
+    idle = dict.fromkeys(present - {"converter", *converter.obeys}, f"{converter.model} takes no such part")
+    through = ACTS_THROUGH | ({"plant": "electrical"} if "electrical" in converter.obeys else {})
+    for key, other in through.items():
+        if key in present and key not in idle and (other in idle or other not in present):
+            idle[key] = f"it acts through '{other}', and this plant has none"
+    return idle
 
 
 class ConverterPlant(DrawnDevice):
-    """Its current keeps its place beside the terminal voltage at once: these models have no PLL."""
+    """A grid-following converter's current keeps its place beside the voltage at once: it has no PLL."""
 
     model = "plant"
     part_kinds = PLANT_PARTS
@@ -21,50 +39,53 @@ class ConverterPlant(DrawnDevice):
     @classmethod
     def from_table(cls, table: Table, base: Base) -> Device:
         fields = cls.common_fields(table, base)
-        if "plant" in table and "electrical" not in table:
-            table.fail(
-                "plant", "a plant controller acts through an electrical control, and this plant has none"
-            )
+        parts = fields["parts"]
+        for key, reason in sorted(idle_parts(parts["converter"], set(parts)).items()):
+            table.fail(key, f"'{key}' has nothing to act on: {reason}")
+        if lags := _lags_in_a_nonlinear_loop(parts, fields["step_up"] is not None):
+            table.fail("converter", f"{lags}, which leaves a loop with no lag in it. Give it a short one.")
         return cls(**fields)
 
     def draw(self, blocks: Diagram, voltage: Pair, near: tuple[complex, complex]) -> Pair:
-        bus_voltage = magnitude(*voltage)
-        power = near[0] * near[1].conjugate()
-        found: dict[str, Any] = {}
-
-        def commands(active: Signal, reactive: Signal) -> Pair:
-            terminal = voltage
-            size = bus_voltage
-            if self.step_up:  # the drop along the terminal voltage, and across it
-                r, x, _ = self.step_up
-                along = r * active + x * reactive
-                across = x * active - r * reactive
-                in_phase = sqrt(bus_voltage**2 - across**2)
-                size = along + in_phase
-                factor = size / bus_voltage**2
-                terminal = (
-                    factor * (voltage[0] * in_phase - voltage[1] * across),
-                    factor * (voltage[1] * in_phase + voltage[0] * across),
-                )
-            found["current"] = current = (
-                (active * terminal[0] + reactive * terminal[1]) / size,
-                (active * terminal[1] - reactive * terminal[0]) / size,
-            )
-            signals = Signals(terminal, current, self.nominal_speed, self.mva, power.real)
-            signals.angle_at_rest = float(np.angle(near[0]))
-            return self._commands(blocks, signals)
-
+        terminal = Terminal(voltage, self.step_up, near, self.nominal_speed, self.mva)
         with blocks.part("converter"):
-            self.parts["converter"].draw(blocks, bus_voltage, commands)
-        return found["current"]
+            self.parts["converter"].draw(blocks, terminal, self)
+        return terminal.current
 
-    def _commands(self, blocks: Diagram, signals: Signals) -> Pair:
-        if "plant" in self.parts:
-            with blocks.part("plant"):
-                references = self.parts["plant"].references(blocks, signals)
-        else:
-            references = blocks.setpoint("Pref", signals.power_at_rest), blocks.setpoint("Qref")
+    def references(self, blocks: Diagram, signals: Signals) -> Pair:
+        """For active power, and for reactive power or voltage."""
+        if "plant" not in self.parts:
+            return blocks.setpoint("Pref", signals.power_at_rest), blocks.setpoint("Qref")
+        with blocks.part("plant"):
+            return self.parts["plant"].references(blocks, signals)
+
+    def commands(self, blocks: Diagram, signals: Signals) -> Pair:
+        """The active and the reactive current that the controls want."""
+        active, reactive = self.references(blocks, signals)
         if "electrical" not in self.parts:
-            return references
+            return active, reactive
+        turbine = Turbine(self.parts, blocks, signals, active) if "drive_train" in self.parts else None
         with blocks.part("electrical"):
-            return self.parts["electrical"].commands(blocks, signals, *references)
+            reference = turbine.power_reference if turbine else active
+            wanted = self.parts["electrical"].commands(blocks, signals, reference, reactive)
+        if turbine:
+            turbine.drive()
+        return wanted
+
+
+def _lags_in_a_nonlinear_loop(parts: dict[str, Any], stepped_up: bool) -> str:
+    """A loop with no lag is solved as a linear equation. This names the zeros that would leave another."""
+
+    def is_zero(key: str, name: str) -> bool:
+        return getattr(parts.get(key), name, None) == 0
+
+    forming = hasattr(parts["converter"], "TVf")
+    if not forming and not is_zero("converter", "Tg"):
+        return ""
+    own = "the converter forms a voltage" if forming else "the converter's Tg is 0"
+    if stepped_up and (not forming or is_zero("converter", "TVf")):
+        return f"the converter's {'TVf' if forming else 'Tg'} is 0 behind a step-up transformer"
+    for key, name in (("plant", "Tfltr"), ("torque", "Tp")):
+        if is_zero(key, name):
+            return f"{own} and the {parts[key].model}'s {name} is 0"
+    return ""

@@ -10,10 +10,13 @@ from kras.devices.units.arithmetic import Pair, Signal, turned
 from kras.devices.units.diagram import Diagram
 from kras.devices.units.drawn import DrawnDevice
 from kras.devices.units.parts import UNIT_PARTS, Signals
+from kras.devices.units.stator import Stator
 from kras.tables import Table
 
 
 class GeneratingUnit(DrawnDevice):
+    """Its stator is algebraic, and its rotor one mass."""
+
     model = "unit"
     part_kinds = UNIT_PARTS
 
@@ -29,8 +32,9 @@ class GeneratingUnit(DrawnDevice):
             table.fail(
                 "exciter", f"a {parts['machine'].model} machine has no field winding for an exciter to act on"
             )
-        if "stabiliser" in parts and "exciter" not in parts:
-            table.fail("stabiliser", "a stabiliser acts through an exciter, and this unit has none")
+        for key in ("stabiliser", "compensator"):
+            if key in parts and "exciter" not in parts:
+                table.fail(key, f"a {key} acts through an exciter, and this unit has none")
         gain = table.number("KI", 0.0, "not negative")
         return cls(**fields, KI=gain, holds_angle=gain > 0, swing=base.swing)
 
@@ -58,33 +62,19 @@ class GeneratingUnit(DrawnDevice):
         bus = turned(-delta.value, voltage)  # (q, -d), as all phasors on the rotor here
         found: dict[str, Any] = {}
 
-        def stator(ed: Signal, eq: Signal, reactance: Signal) -> Pair:
-            """A voltage behind an impedance, at nominal speed."""
-            resistance = machine.ra
-            if self.step_up:
-                resistance, reactance = resistance + self.step_up[0], reactance + self.step_up[1]
-            across_q = eq - bus[0]
-            across_d = ed + bus[1]
-            square = resistance**2 + reactance**2
-            id = (resistance * across_d + reactance * across_q) / square
-            iq = (resistance * across_q - reactance * across_d) / square
-            terminal = bus
-            if self.step_up:
-                r, x, _ = self.step_up
-                terminal = bus[0] + r * iq + x * id, bus[1] + x * iq - r * id
+        def swing(terminal: Pair, current: Pair, torque: Signal) -> None:
             power = (near[0] * near[1].conjugate()).real
-            signals = Signals(terminal, (iq, -id), self.nominal_speed, self.mva, power, slip)
+            signals = Signals(terminal, current, self.nominal_speed, self.mva, power, slip)
             signals.frame_angle = delta.value
             signals.angle_at_rest = float(np.angle(near[0]))
             with blocks.part("governor" if "governor" in self.parts else ""):
                 signals.mechanical_power = self._torque(blocks, signals, delta.value)
             if self.swing is Swing.POWER:
-                net_torque = (signals.mechanical_power - machine.D * slip) / (1 + slip) - (ed * id + eq * iq)
+                net_torque = (signals.mechanical_power - machine.D * slip) / (1 + slip) - torque
             else:
-                net_torque = signals.mechanical_power - (ed * id + eq * iq) - machine.D * slip
+                net_torque = signals.mechanical_power - torque - machine.D * slip
             omega.integrate(self.nominal_speed / (2 * machine.H) * net_torque)
             found["signals"] = signals
-            return id, iq
 
         def field_voltage(field_current: Signal) -> Signal:
             found["signals"].field_current = field_current
@@ -92,7 +82,7 @@ class GeneratingUnit(DrawnDevice):
 
         delta.integrate(omega.value)
         with blocks.part("machine"):
-            machine.draw(blocks, stator, field_voltage)
+            machine.draw(blocks, Stator(bus, machine.ra, self.step_up, swing), field_voltage)
         return turned(delta.value, found["signals"].current)
 
     def _torque(self, blocks: Diagram, signals: Signals, angle: Signal) -> Signal:
@@ -112,5 +102,8 @@ class GeneratingUnit(DrawnDevice):
         if "stabiliser" in self.parts:
             with blocks.part("stabiliser"):
                 signals.stabiliser = self.parts["stabiliser"].output(blocks, signals)
+        if "compensator" in self.parts:
+            with blocks.part("compensator"):
+                signals.regulated_voltage = self.parts["compensator"].voltage(blocks, signals)
         with blocks.part("exciter"):
             return self.parts["exciter"].field_voltage(blocks, signals)

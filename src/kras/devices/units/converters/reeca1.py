@@ -1,21 +1,19 @@
 """REECA1, the electrical control of a wind plant. It adds reactive current only in a voltage dip."""
 
-from kras.devices.units.arithmetic import Pair, Signal, clip
-from kras.devices.units.converters.common import CurrentControl
+from kras.devices.units.arithmetic import Signal
+from kras.devices.units.converters.common import CurrentControl, CurrentTables
 from kras.devices.units.diagram import Diagram
-from kras.devices.units.parts import WECC_GUIDE, choice, elsewhere, number, seconds, unused
+from kras.devices.units.parts import WECC_GUIDE, Signals, choice, elsewhere, number, seconds, unused
 
 
-class REECA1(CurrentControl):
-    model = "REECA1"
-    source = WECC_GUIDE
-    compared_with = "ANDES"
+class WindControl(CurrentControl):
+    """REECA1 without its tables of current limits."""
 
     BUSR: float = elsewhere("a bus whose voltage to control")
     PFFLAG: float = choice("1 to hold the power factor")
     VFLAG: float = choice("1 if the reference is reactive power, 0 if it is a voltage")
     QFLAG: float = choice("1 to control the voltage, 0 to set the reactive current directly")
-    PFLAG: float = unused("with no drive train, the turbine's speed is 1")
+    PFLAG: float = choice("1 if the power order follows the drive train's speed", default=0.0)
     PQFLAG: float = choice("1 if active current comes first, 0 if reactive")
     Vdip: float = number("below this voltage the control freezes")
     Vup: float = number("and above this one")
@@ -46,30 +44,16 @@ class REECA1(CurrentControl):
     PMIN: float = number("its lower limit")
     Imax: float = number("largest current", "positive")
     Tpord: float = seconds("lag of the power order")
-    Vq1: float = number("voltage at point 1 of the reactive current's limit", default=0.0)
-    Iq1: float = number("the limit there", default=0.0)
-    Vq2: float = number("voltage at point 2 of the reactive current's limit", default=0.0)
-    Iq2: float = number("the limit there", default=0.0)
-    Vq3: float = number("voltage at point 3 of the reactive current's limit", default=0.0)
-    Iq3: float = number("the limit there", default=0.0)
-    Vq4: float = number("voltage at point 4 of the reactive current's limit", default=0.0)
-    Iq4: float = number("the limit there", default=0.0)
-    Vp1: float = number("voltage at point 1 of the active current's limit", default=0.0)
-    Ip1: float = number("the limit there", default=0.0)
-    Vp2: float = number("voltage at point 2 of the active current's limit", default=0.0)
-    Ip2: float = number("the limit there", default=0.0)
-    Vp3: float = number("voltage at point 3 of the active current's limit", default=0.0)
-    Ip3: float = number("the limit there", default=0.0)
-    Vp4: float = number("voltage at point 4 of the active current's limit", default=0.0)
-    Ip4: float = number("the limit there", default=0.0)
 
-    def ceilings(self, blocks: Diagram, voltage: Signal) -> Pair:
-        active = [(self.Vp1, self.Ip1), (self.Vp2, self.Ip2), (self.Vp3, self.Ip3), (self.Vp4, self.Ip4)]
-        reactive = [(self.Vq1, self.Iq1), (self.Vq2, self.Iq2), (self.Vq3, self.Iq3), (self.Vq4, self.Iq4)]
-        return self._ceiling(blocks, voltage, active), self._ceiling(blocks, voltage, reactive)
+    def ordered_power(self, blocks: Diagram, signals: Signals, reference: Signal) -> Signal:
+        if signals.turbine_speed is not None and blocks.holds(self.PFLAG == 1):
+            return reference * signals.turbine_speed
+        return reference
 
-    def _ceiling(self, blocks: Diagram, voltage: Signal, table: list[Pair]) -> Signal:
-        """A table of zeros means that there is none."""
-        if blocks.holds(sum(current**2 for _, current in table) == 0):
-            return self.Imax
-        return clip(blocks.curve(voltage, table), None, self.Imax)
+
+class REECA1(CurrentTables, WindControl):
+    """With no drive train, the turbine's speed is 1."""
+
+    model = "REECA1"
+    source = WECC_GUIDE
+    compared_with = "ANDES"

@@ -1,7 +1,7 @@
 """REECB1, the electrical control of a solar plant."""
 
-from kras.devices.units.arithmetic import Signal, clip
-from kras.devices.units.converters.common import CurrentControl
+from kras.devices.units.arithmetic import Signal
+from kras.devices.units.converters.common import CurrentControl, voltage_support
 from kras.devices.units.diagram import Diagram
 from kras.devices.units.parts import WECC_GUIDE, choice, elsewhere, number, seconds, unused
 
@@ -43,13 +43,4 @@ class REECB1(CurrentControl):
     Tpord: float = seconds("lag of the power order")
 
     def injection(self, blocks: Diagram, voltage: Signal) -> Signal:
-        if blocks.holds(self.Kqv == 0):
-            return 0.0
-        if blocks.holds(self.Vref0 != 0):  # the error need not lie in its dead band then
-            error = self.Vref0 - voltage
-            error = error - clip(error, self.dbd1, self.dbd2)
-        else:
-            error = blocks.setpoint("Vref0", 1.0) - voltage
-            blocks.zero_at_rest(error)
-            error = blocks.dead_band(error, self.dbd1, self.dbd2)
-        return blocks.limit(self.Kqv * error, self.Iql1, self.Iqh1)
+        return voltage_support(self, blocks, voltage, self.Vref0 != 0)

@@ -1,19 +1,20 @@
 """REGCA1, the converter of a wind or solar plant: a current source with a short lag."""
 
-from collections.abc import Callable
-
 from kras.devices.units.arithmetic import Pair, Signal, clip, if_below
+from kras.devices.units.converters.common import following
 from kras.devices.units.diagram import Diagram
-from kras.devices.units.parts import WECC_GUIDE, Converter, choice, number, seconds, unused
+from kras.devices.units.parts import WECC_GUIDE, Controls, Converter, choice, number, seconds, unused
+from kras.devices.units.terminal import Terminal
 
 
 class REGCA1(Converter):
     model = "REGCA1"
     source = WECC_GUIDE
     compared_with = "PSS/E traces"
+    obeys = ("electrical", "plant", "drive_train", "aerodynamics", "pitch", "torque")
 
     Lvplsw: float = choice("1 if the active current is limited at low voltage")
-    Tg: float = seconds("lag of the currents", "positive")
+    Tg: float = seconds("lag of the currents")
     Rrpwr: float = unused("how fast the active current may recover")
     Brkpt: float = number("the voltage below which that limit acts")
     Zerox: float = number("the voltage at which it allows no current")
@@ -28,18 +29,18 @@ class REGCA1(Converter):
     Iqrmin: float = unused("how fast it may fall")
     Accel: float = unused("a setting of PSS/E's solver")
 
-    def draw(self, blocks: Diagram, voltage: Signal, commands: Callable[[Signal, Signal], Pair]) -> None:
+    def draw(self, blocks: Diagram, terminal: Terminal, controls: Controls) -> None:
+        voltage = terminal.bus_voltage
         highest = None
         if blocks.holds((self.Lvplsw == 1) & (self.Brkpt > self.Zerox)):
             ramp = self.Lvpl1 * clip(voltage - self.Zerox, 0.0, None) / (self.Brkpt - self.Zerox)
             highest = if_below(voltage, self.Brkpt, ramp, 1e3)
-        active = blocks.state("Ip", 0.5, limits=(None, highest))
-        reactive = blocks.state("Iq", 0.0)
         scaling = 1.0
         if blocks.holds(self.Lvpnt1 > self.Lvpnt0):
             scaling = clip((voltage - self.Lvpnt0) / (self.Lvpnt1 - self.Lvpnt0), 0.0, 1.0)
-        wanted = commands(
-            scaling * active.value, reactive.value - self.Khv * clip(voltage - self.Volim, 0.0, None)
-        )
-        active.follow(wanted[0], self.Tg)
-        reactive.follow(wanted[1], self.Tg)
+        taken_back = self.Khv * clip(voltage - self.Volim, 0.0, None)
+
+        def commands(active: Signal, reactive: Signal) -> Pair:
+            return controls.commands(blocks, terminal.injecting(scaling * active, reactive - taken_back))
+
+        following(blocks, self.Tg, commands, highest)

@@ -17,7 +17,7 @@ STANDARD = "IEEE Std 421.5"
 
 def voltage_error(blocks: Diagram, signals: Signals, measuring_lag: Signal) -> Signal:
     """The reference less the measured voltage, plus the stabiliser's signal."""
-    measured = blocks.lag("Vm", signals.terminal_voltage, measuring_lag)
+    measured = blocks.lag("Vm", signals.regulated_voltage, measuring_lag)
     return blocks.setpoint("Vref", signals.terminal_voltage) - measured + signals.stabiliser
 
 

@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 
-from kras.devices.units.arithmetic import Pair, Signal
+from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
 from kras.devices.units.parts import Machine, from_network, number, seconds
+from kras.devices.units.stator import Stator
 
 
 class GENCLS(Machine):
@@ -16,7 +17,5 @@ class GENCLS(Machine):
     xd1: float = from_network("transient reactance", "positive")
     ra: float = from_network("stator resistance", "not negative", 0.0)
 
-    def draw(
-        self, blocks: Diagram, stator: Callable[..., Pair], field_voltage: Callable[[Signal], Signal]
-    ) -> None:
-        stator(0.0, blocks.setpoint("E", 1.0), self.xd1)
+    def draw(self, blocks: Diagram, stator: Stator, field_voltage: Callable[[Signal], Signal]) -> None:
+        stator.connect(0.0, blocks.setpoint("E", 1.0), self.xd1)

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Self
 
-from kras.devices.units.arithmetic import Pair, Signal, magnitude
+from kras.devices.units.arithmetic import Signal, magnitude
 from kras.devices.units.diagram import Diagram
 from kras.devices.units.machines.subtransient import DirectAxis, SubtransientMachine
 from kras.devices.units.parts import from_network, number, seconds
+from kras.devices.units.stator import Stator
 from kras.tables import Table
 
 
@@ -40,9 +41,7 @@ class GENROU(SubtransientMachine):
             )
         return super().prepared(table)
 
-    def draw(
-        self, blocks: Diagram, stator: Callable[..., Pair], field_voltage: Callable[[Signal], Signal]
-    ) -> None:
+    def draw(self, blocks: Diagram, stator: Stator, field_voltage: Callable[[Signal], Signal]) -> None:
         d_axis = DirectAxis(self, blocks)
         winding = None if blocks.holds(self.Tq0 == 0) else blocks.state("Ed", 0.0)
         damper = blocks.state("psi_q", 0.0)
@@ -50,7 +49,7 @@ class GENROU(SubtransientMachine):
         leakage = self.xq1 - self.xl
         share = (self.xd2 - self.xl) / leakage
         ed = share * transient + (1 - share) * damper.value
-        id, iq = stator(ed, d_axis.flux, self.xd2)
+        id, iq = stator.connect(ed, d_axis.flux, self.xd2)
         flux = magnitude(ed, d_axis.flux)
         saturation = self.saturation.extra(flux) / flux
         d_axis.drive(id, saturation * d_axis.flux, field_voltage)

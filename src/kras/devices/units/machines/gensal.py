@@ -6,6 +6,7 @@ from kras.devices.units.arithmetic import Pair, Signal
 from kras.devices.units.diagram import Diagram
 from kras.devices.units.machines.subtransient import DirectAxis, SubtransientMachine
 from kras.devices.units.parts import from_network, number, seconds
+from kras.devices.units.stator import Stator
 
 
 class GENSAL(SubtransientMachine):
@@ -26,12 +27,10 @@ class GENSAL(SubtransientMachine):
     S12: float = number("saturation at a flux of 1.2", "not negative", 0.0)
     ra: float = from_network("stator resistance", "not negative", 0.0)
 
-    def draw(
-        self, blocks: Diagram, stator: Callable[..., Pair], field_voltage: Callable[[Signal], Signal]
-    ) -> None:
+    def draw(self, blocks: Diagram, stator: Stator, field_voltage: Callable[[Signal], Signal]) -> None:
         d_axis = DirectAxis(self, blocks)
         damper = blocks.state("psi_q", 0.0)
-        id, iq = stator(damper.value, d_axis.flux, self.xd2)
+        id, iq = stator.connect(damper.value, d_axis.flux, self.xd2)
         on_d_axis, on_q_axis = self.saturated(d_axis, damper.value)
         d_axis.drive(id, on_d_axis, field_voltage)
         damper.follow((self.xq - self.xd2) * iq - on_q_axis, self.Tq02)

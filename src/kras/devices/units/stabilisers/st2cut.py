@@ -40,6 +40,11 @@ class ST2CUT(Stabiliser):
         signal = blocks.lead_lag("pss_lead1", signal, lead=self.T5, lag=self.T6)
         signal = blocks.lead_lag("pss_lead2", signal, lead=self.T7, lag=self.T8)
         signal = blocks.lead_lag("pss_lead3", signal, lead=self.T9, lag=self.T10)
-        change = signals.terminal_voltage - blocks.setpoint("V0", signals.terminal_voltage)
+        watched = self.watched(blocks, signals.terminal_voltage)
+        return cut_out(blocks, blocks.limit(signal, self.LSMIN, self.LSMAX), watched, self.VCL, self.VCU)
+
+    def watched(self, blocks: Diagram, voltage: Signal) -> Signal:
+        """What VCL and VCU apply to: the voltage's change."""
+        change = voltage - blocks.setpoint("V0", voltage)
         blocks.zero_at_rest(change)
-        return cut_out(blocks, blocks.limit(signal, self.LSMIN, self.LSMAX), change, self.VCL, self.VCU)
+        return change

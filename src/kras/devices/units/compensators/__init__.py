@@ -1,0 +1,1 @@
+"""What moves the point whose voltage an exciter holds."""

@@ -1,0 +1,1 @@
+"""The regulators of static var compensators."""

@@ -1,0 +1,1 @@
+"""The parts of a wind turbine, which act on the electrical control of a plant."""
