@@ -10,7 +10,7 @@ import copy
 import dataclasses
 import functools
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -98,7 +98,7 @@ class Equations:
         self.network = network
         self._symmetry = symmetry
         self._reference = reference
-        self.derived: dict[str, Any] = {}  # what others build from it, shared with its copies by `on`
+        self.derived: dict[Hashable, Any] = {}  # what others build from it, shared with its copies by `on`
         self.states = sum(subsystem.structure.states for subsystem in subsystems)
         self.voltages = self.states + np.arange(2 * network.size).reshape(-1, 2)
         self.entries: dict[Subsystem, np.ndarray] = {}

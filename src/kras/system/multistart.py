@@ -12,7 +12,9 @@ from kras.errors import InputError
 from kras.newton import newton, sparse_solver
 from kras.system.equations import Equations, Points
 from kras.system.spectrum import spectrum_at
+from kras.system.steady import SteadyStates, completed
 from kras.system.study import Study
+from kras.system.switching import switching_grid
 
 _LARGEST_DENSE = 80
 _BATCH = 250
@@ -22,12 +24,15 @@ _SAME = 1e-5
 
 @dataclass(frozen=True)
 class Equilibrium:
+    """One equilibrium of a study. `values` is the whole system's vector."""
+
     max_real: float  # without the zero of a free angle
     points: dict[str, np.ndarray]  # (x, u) of every subsystem
     values: np.ndarray = field(repr=False)
 
     @property
     def stable(self) -> bool:
+        """Whether every mode decays."""
         return self.max_real < 0
 
 
@@ -46,6 +51,8 @@ def search_equilibria(study: Study, starts: int | None = None, seed: int = 0) ->
                 if np.min(np.max(np.abs(_wrapped(equations, root - np.array(found))), axis=1)) > _SAME:
                     found.append(_wrapped(equations, root))
             advance(len(guesses))
+    if switching_grid(equations):
+        found = found[:1] + _with_switches_acting(equations, found)
     first, *others = [_equilibrium(study, values) for values in found]
     return [
         first,
@@ -53,9 +60,22 @@ def search_equilibria(study: Study, starts: int | None = None, seed: int = 0) ->
     ]
 
 
+def _with_switches_acting(equations: Equations, roots: list[np.ndarray]) -> list[np.ndarray]:
+    """The roots are those of the own models. Where a limiter comes free at one, it moves or is lost."""
+    steady = SteadyStates(equations)
+    kept = roots[:1]
+    for root in roots[1:]:
+        if reached := steady.from_start(equations.at(root)):
+            values = _wrapped(equations, equations.centred(reached).values[0])
+            new = np.abs(_wrapped(equations, values - np.array(kept))).max(axis=1).min() > _SAME
+            if new and equations.physical(values[None])[0]:
+                kept.append(values)
+    return kept[1:]
+
+
 def _equilibrium(study: Study, values: np.ndarray) -> Equilibrium:
     points = {subsystem.name: values[entries] for subsystem, entries in study.equations.entries.items()}
-    modes = spectrum_at(study, study.equations.at(values)).other_values
+    modes = spectrum_at(study, completed(study.equations, values)).other_values
     return Equilibrium(float(modes.real.max(initial=-np.inf)), points, values)
 
 

@@ -75,7 +75,7 @@ def true_models(
     models = []
     for sides, parts in alike.items():
         rows = np.sort(np.concatenate(parts))
-        if fault := _delay_fault(sides[0]):
+        if fault := _model_fault(sides[0]):
             faults.setdefault(fault, []).extend(rows.tolist())
             continue
         bounding = frozenset().union(*(side.bounding for side in sides))
@@ -118,7 +118,7 @@ def region_fault(subsystem: Subsystem) -> str:
     layout = subsystem.regimes.device.layout if subsystem.regimes else Layout((), ())
     if any(order != 1 and place in layout.states for place, order in layout.delay_orders):
         return "has a delay, of which a region knows only a first-order approximation"
-    return ""
+    return _model_fault(layout)
 
 
 def _judged(
@@ -143,7 +143,9 @@ def _why_not_at_rest(regimes: Regimes, judgement: Judgement, row: int) -> str:
     return words or "is not at rest before a limiter or a dead band, or its model is not finite"
 
 
-def _delay_fault(layout: Layout) -> str:
+def _model_fault(layout: Layout) -> str:
+    if layout.faults:
+        return layout.faults[0]
     for place, order in layout.delay_orders:
         if not order and place in layout.states:
             return f"has a delay in its {layout.variables[place].part} that is too long to approximate"

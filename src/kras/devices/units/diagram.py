@@ -71,7 +71,7 @@ class Diagram(Limiters):
         if self.holds(gain == 0):
             return 0.0
         if self.holds(lag == 0):
-            self.remark(f"A derivative with no lag is left out of the {self._part}")
+            self.simplified("a derivative with no lag")
             return 0.0
         return gain / lag * (signal - self.lag(name, signal, lag))
 
@@ -97,7 +97,7 @@ class Diagram(Limiters):
             for terms in (denominator, numerator)
         )
         if rise > order:
-            self.remark(f"A filter's numerator is cut to the order of its denominator in the {self._part}")
+            self.simplified("a filter's lead with no lag")
         if not order:
             return signal
         states = [self.state(f"{name}{k + 1}", 0.0 if k else signal) for k in range(order)]

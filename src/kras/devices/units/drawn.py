@@ -126,6 +126,7 @@ class DrawnDevice(TracedDevice):
             tuple(tape.choices),
             tuple(tape.variables),
             held=frozenset(tape.stuck),
+            faults=tuple(tape.faults),
             remarks=tuple(tape.remarks),
         )
         if idle := set(layout.places(Role.STATE)) - set(tape.rates):

@@ -56,6 +56,7 @@ class Layout:
     branches: tuple[tuple[int, bool], ...] = ()  # by their number, corners that are kept below or above
     delay_orders: tuple[tuple[int, int], ...] = ()  # the order that a delay needs; 0 if none is enough
     refined: tuple[tuple[int, tuple[int, ...]], ...] = ()  # the states that stand in for a delay's one
+    faults: tuple[str, ...] = ()  # blocks that kras could only simplify, in words after the device's name
     remarks: tuple[str, ...] = field(default=(), compare=False)
 
     def places(self, role: Role) -> list[int]:
@@ -82,6 +83,7 @@ class Tape:
     conditions: list[Signal] = field(default_factory=list)  # zero at rest
     stuck: list[int] = field(default_factory=list)  # held wherever the power flow has them
     quiet: list[int] = field(default_factory=list)  # dead bands that keep no state to bound the region
+    faults: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
 
 
@@ -123,6 +125,11 @@ class Recorder:
     def remark(self, text: str) -> None:
         """A rule that was applied to untidy data. It becomes a note of the study."""
         self.tape.remarks.append(text)
+
+    def simplified(self, block: str) -> None:
+        """A block that has no exact model. The device then has eigenvalues, but gets no certificate."""
+        self.remark(f"The {self._part} has {block}, which is left out, so there is no certificate")
+        self.tape.faults.append(f"has {block} in its {self._part}; give it a short lag")
 
     def setpoint(self, name: str, guess: Signal = 0.0) -> Signal:
         """A number that is set so that the power flow is at rest."""
