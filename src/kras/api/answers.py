@@ -3,10 +3,12 @@
 from kras.errors import InputError, notify, quoted, some
 from kras.formats.arguments import CertificateSource, as_certificate
 from kras.formats.study_file import StudySource, load_study
-from kras.system.cases import no_equilibrium, steady_state
+from kras.system.cases import steady_state, why_missing
+from kras.system.equations import Points
+from kras.system.loading import load_rule
 from kras.system.multistart import Equilibrium, search_equilibria
 from kras.system.spectrum import Spectrum, spectrum_at
-from kras.system.study import Case, LoadRule
+from kras.system.study import Case, Study
 from kras.verify.recheck import Verdict, recheck
 
 
@@ -19,23 +21,38 @@ def check(certificate: CertificateSource, load: float | None = None) -> Verdict:
     return recheck(as_certificate(certificate), load)
 
 
-def eigenvalues(study: StudySource, load: float = 1.0, *, dispatch: bool = False) -> Spectrum:
+def eigenvalues(
+    study: StudySource,
+    load: float = 1.0,
+    *,
+    dispatch: bool | None = False,
+    dispatch_limits: bool | str = "on",
+) -> Spectrum:
     """Returns the spectrum of `study` at the load scale `load`.
 
-    With `dispatch`, generation follows the load.
+    Every set-point stays fixed, unless generation follows the load with `dispatch`. None chooses as `run`
+    does. With `dispatch_limits` "off", the generators may then pass their limits.
     """
     study = load_study(study)
+    return spectrum_at(study, loaded_state(study, load, dispatch, dispatch_limits)[1])
+
+
+def loaded_state(
+    study: Study, load: float, dispatch: bool | None, dispatch_limits: bool | str
+) -> tuple[Case, Points]:
+    """The case that a user's options mean, and its steady state, for finding modes at."""
     study.require_dynamics("find eigenvalues of")
-    _, point = steady_state(study, Case(load, LoadRule(dispatch)))
+    case = Case(load, load_rule(study, dispatch, dispatch_limits=dispatch_limits))
+    _, point = steady_state(study, case)
     if point is None:
-        raise InputError(f"{study.name}: {no_equilibrium(study, f'at load scale {load:g}')}")
+        raise InputError(f"{study.name}: {why_missing(study, case)}")
     if limited := [
         quoted(subsystem.name)
         for subsystem in study.equations.past_limits(point)[0]
         if subsystem.structure.states
     ]:
         notify(f"{some(limited)} is at or past a limit, and the eigenvalues leave its limiter out")
-    return spectrum_at(study, point)
+    return case, point
 
 
 def find_equilibria(study: StudySource, starts: int | None = None, seed: int = 0) -> list[Equilibrium]:

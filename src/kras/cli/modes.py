@@ -1,23 +1,30 @@
 """The commands on a study's equilibria and modes."""
 
-import math
+from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 import kras
 from kras.cli.options import (
+    DispatchLimits,
+    Dyr,
     Encoding,
     Figure,
     GivenCertificate,
     Json,
+    LocalSignals,
     Models,
+    QLimits,
     Seed,
+    SkipUnknown,
     StudyName,
+    Swing,
+    protect,
 )
-from kras.cli.terminal import finish, note_lines, point_text, table
+from kras.cli.terminal import finish, note_lines, point_text
 
-_SHOWN_MODES, _SHOWN_DEVICES = 12, 6
+_SHOWN_DEVICES = 6
 IntegratorLeak = Annotated[
     float | None,
     Option(
@@ -39,6 +46,7 @@ def equilibria(
 ) -> None:
     """Search for equilibria, and give each one's largest eigenvalue."""
     from kras.analysis.screening import require_same_study
+    from kras.cli.mode_lines import stability
 
     loaded = kras.load_study(study, encoding=encoding)
     given = kras.load_certificate(certificate) if certificate else None
@@ -54,9 +62,7 @@ def equilibria(
             {"max_real": item.max_real, "stable": item.stable, "covered": inside, "points": item.points}
         )
         coverage = "" if inside is None else f", {'covered' if inside else 'not covered'} by the certificate"
-        lines.append(
-            f"{number}. {_stability(item.max_real)}, largest real part {item.max_real:.6g}{coverage}"
-        )
+        lines.append(f"{number}. {stability(item.max_real)}, largest real part {item.max_real:.6g}{coverage}")
         for subsystem in dynamic if len(dynamic) <= _SHOWN_DEVICES else ():
             names = [coordinate.name for coordinate in subsystem.structure.coordinates]
             lines.append(
@@ -69,60 +75,72 @@ def equilibria(
     )
 
 
-def _stability(max_real: float) -> str:
-    return "stable" if max_real < 0 else "unstable" if max_real else "not decaying"
-
-
 def eig(
-    study: StudyName,
+    study: Annotated[
+        str, Argument(metavar="STUDY", help="A study file, a shipped study, or a network file with --dyr.")
+    ],
     load: Annotated[float, Option(metavar="S", help="The load scale.")] = 1.0,
-    dispatch: Annotated[bool, Option("--dispatch", help="Let generation follow the load.")] = False,
+    dispatch: Annotated[
+        bool, Option("--dispatch/--no-dispatch", help="Let generation follow the load.")
+    ] = False,
+    dispatch_limits: DispatchLimits = "on",
+    sensitivity: Annotated[
+        bool, Option("--sensitivity", help="Find how each parameter moves the mode.")
+    ] = False,
+    mode: Annotated[int, Option(min=1, metavar="N", help="The row of the table to show in detail.")] = 1,
+    most: Annotated[
+        int | None, Option(min=1, metavar="N", help="List this many modes; by default 12, and all in a file.")
+    ] = None,
+    damping: Annotated[
+        str | None, Option(metavar="RATIO", help="Compare with this damping ratio; the plot's line is at 5%.")
+    ] = None,
+    csv: Annotated[Path | None, Option(metavar="FILE", help="Write the table here.")] = None,
     output: Figure = None,
+    dyr: Dyr = None,
+    swing: Swing = None,
+    skip_unknown: SkipUnknown = False,
+    local_signals: LocalSignals = False,
+    q_limits: QLimits = None,
     encoding: Encoding = None,
     models: Models = None,
     as_json: Json = False,
 ) -> None:
-    """The eigenvalues at one equilibrium, for comparison."""
-    loaded = kras.load_study(study, encoding=encoding)
-    spectrum = kras.eigenvalues(loaded, load, dispatch=dispatch)
-    if output:
-        from kras.report.figures import save_figure
+    """The modes at one steady state, least damped first, with what takes part in each."""
+    from kras.api.modes import modes
+    from kras.cli.mode_lines import SHOWN_MODES, mode_lines, mode_values
+    from kras.system.requirement import Requirement
 
-        save_figure(kras.plot_eigenvalues(spectrum), output)
-    slowest = max(spectrum.other_values.real, default=-math.inf)
-    header, modes = spectrum.table()
-    rows = [
-        (f"{real:.6g}", f"{imaginary:.6g}", f"{hertz:.4g}", f"{ratio:z.3f}")
-        for real, imaginary, hertz, ratio in modes[:_SHOWN_MODES]
-    ]
-    lines = table(header, rows)
-    lines += [
-        f"The frequency is off by {hertz:+.4g} Hz."
-        for hertz in spectrum.frequency_deviation
-        if abs(hertz) > 1e-7
-    ]
-    lines += (
-        []
-        if spectrum.complete
-        else ["The grid is large. These are from a sparse search, which may miss a mode."]
+    requirement = Requirement.checked(damping)
+    if output and output.suffix.lower() == ".csv" and not csv:
+        csv, output = output, None
+    protect(csv, study, dyr)
+    if output:
+        from kras.report.figures import check_figure_path, save_figure
+
+        check_figure_path(output)
+    found = modes(
+        study,
+        load,
+        dispatch=dispatch,
+        dispatch_limits=dispatch_limits,
+        most=most or (None if as_json or csv else SHOWN_MODES),
+        sensitivity=sensitivity,
+        mode=mode,
+        dyr=dyr,
+        reading=dict(
+            swing=swing,
+            skip_unknown=skip_unknown,
+            local_signals=local_signals,
+            q_limits=q_limits,
+            encoding=encoding,
+        ),
     )
-    if spectrum.angle_modes:
-        lines.append(
-            "Nothing fixes the angle, so one more eigenvalue is zero: all angles can turn together. "
-            "Apart from it:"
-        )
-    lines.append(f"{loaded.equations.states} states, largest real part {slowest:.6g}: {_stability(slowest)}.")
-    values = {
-        "states": loaded.equations.states,
-        "complete": spectrum.complete,
-        "frequency_deviation": spectrum.frequency_deviation,
-        "notes": spectrum.notes,
-        "max_real": spectrum.max_real,
-        "angle_modes": spectrum.angle_modes,
-        "max_real_without_angle_modes": slowest,
-        "eigenvalues": [[value.real, value.imag] for value in spectrum.values.tolist()],
-    }
-    finish(as_json, values, [*lines, *note_lines(spectrum.notes)])
+    if csv:
+        found.save(csv)
+    if output:
+        save_figure(kras.plot_eigenvalues(found.spectrum, damping or 0.05), output)
+    lines = mode_lines(found, most or SHOWN_MODES, requirement, sensitivity)
+    finish(as_json, mode_values(found, sensitivity), lines)
 
 
 COMMANDS = eig, equilibria

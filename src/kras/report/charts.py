@@ -11,12 +11,14 @@ from kras.analysis.ranges import LoadRange
 from kras.analysis.response import Simulation
 from kras.errors import InputError
 from kras.report.figures import literal, new_figure, with_wide_fonts
-from kras.system.spectrum import Spectrum
+from kras.system.requirement import Requirement
+from kras.system.spectrum import Spectrum, damping_ratio
 
 if TYPE_CHECKING:
     from kras.search.rounds import Result
 
 _MOST_BARS, _MOST_LABELS = 60, 14
+_NEAREST_MODES = 6
 
 
 def _require(given: object, kind: type, maker: str) -> None:
@@ -57,25 +59,47 @@ def plot_load_range(ranges: LoadRange) -> Figure:
     return with_wide_fonts(figure)
 
 
-def plot_eigenvalues(spectrum: Spectrum) -> Figure:
-    """Returns a figure of `spectrum`, as `eigenvalues` gives it."""
+def plot_eigenvalues(spectrum: Spectrum, damping: float | str = 0.05) -> Figure:
+    """Returns a figure of `spectrum`, as `eigenvalues` gives it, with the line of that `damping` ratio.
+
+    The first chart has every eigenvalue. The second has the oscillations that lie nearest to the line.
+    """
     _require(spectrum, Spectrum, "eigenvalues")
-    figure = new_figure(6.0, 4.2)
-    values = spectrum.values
-    chart = figure.subplots()
-    for chosen, colour, label in (
-        (values.real < 0, "C0", "decaying"),
-        (values.real >= 0, "C3", "not decaying"),
-    ):
-        if chosen.any():
-            chart.plot(values.real[chosen], values.imag[chosen], "x", color=colour, label=label)
-    chart.axvline(0, color="black", linewidth=0.8)
-    chart.set_xscale("symlog", linthresh=1.0)
-    chart.set(xlabel="real part (1/s; logarithmic beyond 1)", ylabel="imaginary part (rad/s)")
-    chart.set_title(f"Eigenvalues: the largest real part is {spectrum.max_real:.4g}")
-    chart.grid(alpha=0.3)
-    if len(values):
-        chart.legend()
+    requirement = Requirement.checked(damping)
+    figure = new_figure(9.0, 4.2)
+    whole, near = figure.subplots(1, 2)
+    values = spectrum.values_that_matter
+    weak = (values.real < 0) & (requirement.shortfall(values) >= 0)
+    ratio = f"{100 * requirement.damping:.3g} %"
+    groups = (
+        (values[(values.real < 0) & ~weak], "x", "C0", "decaying"),
+        (values[weak], "x", "C1", f"damped less than {ratio}"),
+        (values[values.real >= 0], "x", "C3", "not decaying"),
+        (np.zeros(len(spectrum.values) - len(values)), "o", "grey", "harmless zero"),
+    )
+    for points, marker, colour, label in (group for group in groups if len(group[0])):
+        whole.plot(points.real, points.imag, marker, color=colour, fillstyle="none", label=label)
+        near.plot(points.real, points.imag / (2 * np.pi), marker, color=colour, fillstyle="none")
+    swings = values[values.imag > 0]
+    swings = swings[np.argsort(damping_ratio(swings))[:_NEAREST_MODES]]
+    top = 1.15 * np.max(swings.imag, initial=2 * np.pi)
+    reach = top * requirement.damping / requirement.rotation.real
+    if requirement.damping:
+        near.plot([0, -reach], [0, top / (2 * np.pi)], "k--", linewidth=1, label=f"damping ratio of {ratio}")
+    left = 1.15 * max(2 * reach, np.max(-swings.real, initial=0.5))
+    near.set(
+        xlim=(-left, max(0.08 * left, 1.2 * np.max(swings.real, initial=0))), ylim=(0, top / (2 * np.pi))
+    )
+    near.set(xlabel="real part (1/s)", ylabel="frequency (Hz)")
+    near.set_title(f"The least damping ratio is {100 * spectrum.least_damping:.3g} %")
+    whole.set_xscale("symlog", linthresh=1.0)
+    whole.set(xlabel="real part (1/s; logarithmic beyond 1)", ylabel="imaginary part (rad/s)")
+    whole.set_title(f"Eigenvalues: the largest real part is {np.max(values.real, initial=-np.inf):.4g}")
+    for chart in (whole, near):
+        chart.axvline(0, color="black", linewidth=0.8)
+        chart.grid(alpha=0.3)
+    if len(spectrum.values):
+        figure.legend(loc="outside lower center", frameon=False, ncols=5)
     return figure
 
 
@@ -133,7 +157,7 @@ def _curves(
 
 
 def plot_iterations(result: "Result") -> Figure:
-    """Returns a figure of ADMM's residuals and of the smallest t_i, from the `result` of `certify`."""
+    """Returns a figure of ADMM's residuals and of the smallest slack, from the `result` of `certify`."""
     if not getattr(result, "history", None):
         raise InputError("only the methods admm and admm-plain have iterations to plot")
     figure = new_figure(6.0, 4.6)
@@ -148,7 +172,7 @@ def plot_iterations(result: "Result") -> Figure:
     upper.legend()
     lower.plot(steps, t, ".-", color="black")
     lower.axhline(0, color="grey", linewidth=0.8)  # it also keeps the scale from zooming in on rounding
-    lower.set(xlabel="iteration", ylabel="smallest $t_i$")
+    lower.set(xlabel="iteration", ylabel="smallest slack")
     lower.ticklabel_format(axis="y", useOffset=False)
     lower.locator_params(axis="x", integer=True)
     return figure

@@ -71,14 +71,15 @@ class Spectrum(Tabular):
     @property
     def other_values(self) -> np.ndarray:
         """All but the zeros of the angle, and those that the study sets aside."""
-        return self.values_that_matter if self.harmless_set_aside else self._without_zeros(self.angle_modes)
+        return self.values_that_matter if self.harmless_set_aside else self.without_zeros(self.angle_modes)
 
     @property
     def values_that_matter(self) -> np.ndarray:
         """All but the zeros of the angle and the harmless ones."""
-        return self._without_zeros(self.angle_modes + self.harmless_zeros)
+        return self.without_zeros(self.angle_modes + self.harmless_zeros)
 
-    def _without_zeros(self, count: int) -> np.ndarray:
+    def without_zeros(self, count: int) -> np.ndarray:
+        """All but `count` of the zeros."""
         return np.delete(self.values, np.flatnonzero(self.values == 0)[:count])
 
     @property
