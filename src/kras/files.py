@@ -5,12 +5,13 @@ import csv
 import json
 import os
 import secrets
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from kras import limits
-from kras.errors import InputError, notify
+from kras.errors import InputError, notify, quoted, some
 from kras.tables import check_nesting
 from kras.text_encoding import decode
 
@@ -106,8 +107,14 @@ def read_text_and_note(path: PathLike, most: int = limits.FILE_BYTES) -> tuple[s
 def read_json(path: PathLike, what: str) -> Any:
     """A JSON file's contents. `what` names its kind for a message, as in "a certificate"."""
     text = read_text(path)
+    repeated: list[str] = []
+
+    def table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        repeated.extend(key for key, count in Counter(key for key, _ in pairs).items() if count > 1)
+        return dict(pairs)
+
     try:
-        entries = json.loads(text)
+        entries = json.loads(text, object_pairs_hook=table)
     except json.JSONDecodeError as error:
         place = f"{path}, line {error.lineno}, column {error.colno}"
         raise InputError(f"{place}: {what} is JSON, and this is not ({error.msg})") from None
@@ -115,6 +122,10 @@ def read_json(path: PathLike, what: str) -> Any:
         raise InputError(
             f"{path}: it is nested more than {limits.NESTING} deep, or a number is too long"
         ) from None
+    if repeated:
+        raise InputError(
+            f"{path}: a key stands twice, and the first would be lost: {some(map(quoted, repeated))}"
+        )
     check_nesting(entries, str(path))
     return entries
 

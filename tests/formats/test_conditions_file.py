@@ -7,6 +7,7 @@ from pypower.case9 import case9
 
 import kras
 from kras.formats.conditions_file import as_conditions
+from support import DATA
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +48,8 @@ def read(tmp_path, study):
         ("Mon,1\nTue,0.9\n", "line 1 looks like values"),
         ("1.0\n0.9\n", "line 1 looks like values"),
         ("Bus 5 factor,7\n1,1\n2,1\n", "'Bus 5 factor' is not a bus number"),
+        (",7\n1.1,1\n0.9,1\n", "'' is not a bus number"),
+        ("hour,North load,7\n1,2,1\n", "'North load' is not a bus number"),
         ("total,7\n0.9,1\n", "'total' is not a bus number"),
         ("hour,7,aera 2\n1,1,0.9\n", "'aera 2' is not a bus number"),
         ("hour;5.000\n1;0,9\n", "with no comma or point"),
@@ -88,6 +91,7 @@ def test_one_column_reads_alike_in_any_dress(read, text):
         "hour;5\n1;1.500,00\n2;90,500\n",
         "hour;5\n1;1\u202f500\n2;90,5\n",
         "hour;5\n1;1'500\n2;90.5\n",
+        "5\n1500\n90.500\n",
         "hour,5\n1,1500.000\n2,90.500\n",
     ],
 )
@@ -116,6 +120,28 @@ def test_a_refusal_lists_every_problem(read):
         kras.InputError, match=r"(?s)3 problems.*line 3: the row.*line 2, bus 5.*line 4, bus 7"
     ):
         read("5,7\nx,1\n1,1,1\n1,90%\n", mw=True)
+
+
+def test_a_row_of_sums_is_no_condition(read):
+    with pytest.warns(kras.Notice, match="sum of the others"):
+        assert read("hour,5\n1,90\n2,45\nTotal,135\n", mw=True).labels == ["1", "2"]
+    with pytest.warns(kras.Notice, match="one more condition"):
+        assert len(read("hour,5\n1,90\n2,45\nTotal,100\n", mw=True)) == 3
+
+
+@pytest.mark.parametrize(
+    ("fault", "mw", "message", "factors"),
+    [
+        ("row-as-header", False, "'Bus 39 factor'", [1, 0.9, 1.9]),
+        ("thousands", True, "'1,104' may be 1104", [1, 15000 / 1104]),
+    ],
+)
+def test_a_misread_file_is_refused_and_its_plain_twin_is_read(ieee39, fault, mw, message, factors):
+    with pytest.raises(kras.InputError, match=message):
+        as_conditions(DATA / "faults" / fault / "case.csv", ieee39, mw=mw)
+    assert as_conditions(
+        DATA / "faults" / fault / "same.csv", ieee39, mw=mw
+    ).factors.ravel() == pytest.approx(factors)
 
 
 def test_a_repeated_header_is_no_condition(read):

@@ -1,5 +1,6 @@
 """Damaged files give a result or an InputError, and nothing else."""
 
+import functools
 import random
 import re
 
@@ -47,6 +48,11 @@ def read_dyr(path):
     kras.init_study(TWO_AREA / "two_area.raw", path.with_suffix(".toml"), dyr=path)
 
 
+@functools.cache
+def nine_buses():
+    return kras.load_study("ieee9")
+
+
 READERS = {
     "case.m": (lambda: (CASES / "case10ba.m").read_text(), kras.power_flow, 400),
     "case.raw": (lambda: (TWO_AREA / "two_area.raw").read_text(), kras.power_flow, 200),
@@ -57,6 +63,11 @@ READERS = {
         300,
     ),
     "rows.csv": (lambda: 'Loads\nhour;5;7\n"a;b";0,9;1,1\n\nc;1;95%\n', as_conditions, 500),
+    "hours.csv": (
+        lambda: 'time,all,area 1,5,gen 2\n00:00,300,300,80.5,160\n01:00,"1,315.5",1315.5,90,150\n',
+        lambda path: as_conditions(path, nine_buses(), mw=True),
+        300,
+    ),
     "certificate.json": (
         lambda: (DATA / "format-1-equilibria.json").read_text(),
         lambda path: kras.check(kras.load_certificate(path)),

@@ -133,5 +133,10 @@ def test_a_matpower_files_problems_are_all_named(text, message, tmp_path):
         flow_of(text, tmp_path)
 
 
+def test_a_table_that_stands_twice_in_a_rawx_file_is_refused(tmp_path):
+    with pytest.raises(kras.InputError, match="stands twice.*'load'"):
+        flow_of('{"network": {"load": {}, "bus": {}, "load": {}}}', tmp_path, "case.rawx")
+
+
 def test_a_table_that_is_not_read_gets_a_note(tmp_path):
     assert "1 table (loads)" in " ".join(flow_of(NINE + "mpc.loads = [5 10 2];\n", tmp_path).notes)

@@ -99,10 +99,21 @@ def sheet_from_file(path: PathLike, *, mw: bool) -> Sheet:
     problems.refuse()
     if not rows:
         raise InputError(f"{path}: there is no condition under the header on line {header_line}")
-    joined = _joined(list(labels.values()))
-    if joined and joined[-1].lower() in ("total", "sum", "average", "mean"):
-        notify(f"{path}: the last row, {quoted(joined[-1])}, was read as one more condition")
-    return Sheet(str(path), named, values.reshape(len(rows), -1), joined)
+    return _without_sums(
+        Sheet(str(path), named, values.reshape(len(rows), -1), _joined(list(labels.values())))
+    )
+
+
+def _without_sums(sheet: Sheet) -> Sheet:
+    """A last row that is called a total is left out only if it is the sum of the others."""
+    last = sheet.labels[-1] if sheet.labels else ""
+    if last.lower() not in ("total", "sum", "average", "mean"):
+        return sheet
+    if len(sheet.values) > 2 and np.allclose(sheet.values[:-1].sum(axis=0), sheet.values[-1], rtol=1e-3):
+        notify(f"{sheet.name}: the last row, {quoted(last)}, is the sum of the others, and was left out")
+        return sheet._replace(values=sheet.values[:-1], labels=sheet.labels[:-1])
+    notify(f"{sheet.name}: the last row, {quoted(last)}, was read as one more condition")
+    return sheet
 
 
 def _check_size_and_unit(name: str, header: list[str], rows: int, mw: bool) -> None:
@@ -139,7 +150,7 @@ def _delimiter_and_header(text: str, path: PathLike) -> tuple[str, Row]:
     tops = {delimiter: _top(text, delimiter, path) for delimiter in "\t;|,"}
     dividing = [mark for mark in "\t;|" if sum(len(cells) > 1 for _, cells in tops[mark]) > 1]
     dividing.sort(key=lambda mark: -sum(len(cells) > 1 for _, cells in tops[mark]))
-    choices = [*dividing, ";"] if _is_one_column(tops[";"]) else [*dividing, ",", *"\t;|"]
+    choices = [*dividing, ";"] if "," in text and _is_one_column(tops[";"]) else [*dividing, ",", *"\t;|"]
     for delimiter in choices:
         top = tops[delimiter]
         at = _header_at(top)

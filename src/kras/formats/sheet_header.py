@@ -130,8 +130,23 @@ def says_mw(heading: str) -> bool:
 def names_labels(heading: str) -> bool:
     """Whether it is a usual heading of time stamps or names, as "Hour ending" and "TimeUTC" are."""
     plain = re.sub(r"(?i)(?<=unnamed): \d+|(?<=utc|gmt) ?[-+][\d:]+|iso.?8601", "", heading)
-    words = set(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain).lower()))
+    words = _words(plain)
     return bool(words & _LABEL_WORDS) and not words & _VALUE_WORDS and not re.search(r"\d", plain)
+
+
+def _words(heading: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading).lower()))
+
+
+def _is_index(numbers: list[str]) -> bool:
+    """Whole numbers, or times that rise."""
+    if all(cell.isdecimal() for cell in numbers):
+        return True
+    try:
+        times = [float(cell.replace(",", ".")) for cell in numbers]
+    except ValueError:
+        return False
+    return times == sorted(set(times))
 
 
 def may_be_values(header: Sequence[str], above: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
@@ -176,14 +191,18 @@ def check_header(header: Sequence[str], labels: dict[int, list[str]], place: str
         seen.add(column)
     for k, cells in labels.items():
         heading = header[k]
-        numbers = [cell for cell in cells if looks_like_number(cell)]
-        if names_labels(heading) or (not heading and k == 0) or 2 * len(numbers) <= sum(map(bool, cells)):
+        numbers = [] if names_labels(heading) else [cell for cell in cells if looks_like_number(cell)]
+        if 2 * len(numbers) <= sum(map(bool, cells)) or (not heading and k == 0 and _is_index(numbers)):
             continue
         if any(columns[:k]):
             problems.add(
                 f"{place}: no header was found, as {quoted(heading)} is not a bus number. {HEADINGS}"
             )
-        elif re.search(r"\d", heading) or not all(cell.isdecimal() for cell in numbers):
+        elif (
+            _VALUE_WORDS & _words(heading)
+            or re.search(r"\d", heading)
+            or not all(cell.isdecimal() for cell in numbers)
+        ):
             problems.add(
                 f"{place}: {quoted(heading)} is not a bus number, but its column holds numbers. {HEADINGS} "
                 "If these are labels, call the column 'time' or 'label'."
