@@ -332,3 +332,14 @@ def test_an_outage_along_the_load_is_the_outage_at_each_load(kundur, rule):
     for row in (0, 13, 40):
         alone = steady_state(kundur, Case(scales[row], rule, name))[1]
         assert points.values[row] == pytest.approx(alone.values[0], abs=1e-8)
+
+
+def test_the_stable_range_ends_at_a_steep_stretch_between_two_steps():
+    study = kras.load_study(DATA / "faults" / "between-points" / "study.toml")
+    end = stable_end(Loading(study, LIMITED), 1.1)
+    assert end.obstacle is Obstacle.MODE and 1.05 <= end.scale < 1.053
+
+
+def test_a_range_that_ends_at_a_limiter_names_it(kundur):
+    end = stable_end(Loading(kundur, LIMITED), 0)
+    assert end.obstacle is Obstacle.LIMITER and "governor" in end.detail

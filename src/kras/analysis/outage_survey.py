@@ -6,12 +6,11 @@ from enum import Enum
 import numpy as np
 
 from kras.grid.network import BranchName
-from kras.system.cases import absence_in, after_outage_at, splits, without_branch
+from kras.system.cases import OutageLoading, splits
 from kras.system.loading import Loading
 from kras.system.remarks import remarks_on
 from kras.system.requirement import Requirement
 from kras.system.stable_range import Obstacle, explained, missing, obstacle_at, stable_end
-from kras.system.study import Case
 
 Interval = tuple[float, float]
 _SPACING = 0.025  # of load scale
@@ -47,7 +46,8 @@ def survey_outage(loading: Loading, name: BranchName, asked: Interval, requireme
     """Of several stretches of `asked` in which all is well, it takes the one nearest to the power flow."""
     study = loading.study
     rule = loading.rule
-    network = without_branch(study.network, name)
+    after = OutageLoading(loading, name)
+    network = after.network
     if splits(study.network, network):
         return Survey(OutageVerdict.SPLITS)
     if network.size != study.network.size:
@@ -58,7 +58,7 @@ def survey_outage(loading: Loading, name: BranchName, asked: Interval, requireme
     nearest = min(max(1.0, low), high)
     scales = np.union1d(np.linspace(low, high, 1 + int(np.ceil((high - low) / _SPACING))).round(6), nearest)
     scales = scales[np.argsort(np.abs(scales - nearest), kind="stable")].clip(low, high)
-    _, points, found = after_outage_at(loading, name, scales)
+    points, found = after.at_scales(scales)
     obstacles = []
     for row in range(len(scales)):
         obstacles.append(obstacle_at(study, points[[row]] if found[row] else None, network, requirement))
@@ -69,7 +69,7 @@ def survey_outage(loading: Loading, name: BranchName, asked: Interval, requireme
             obstacle = obstacles[0]
             reason = explained(study, obstacle, points[[0]], network, requirement)
         else:
-            obstacle, reason = missing(absence_in(study, Case(nearest, rule, name)))
+            obstacle, reason = missing(after.absence_at(nearest))
         where = f"at {rule.scale_words(nearest)}, " if low < high else ""
         return Survey(*_judged([obstacle], where + reason), None, tuple(remarks_on(study, points[found])))
     origin = float(scales[row])
@@ -77,7 +77,7 @@ def survey_outage(loading: Loading, name: BranchName, asked: Interval, requireme
     reasons = []
     obstacles = []
     for side, limit in (("below", low), ("above", high)):
-        end = None if limit == origin else stable_end(loading, limit, requirement, name, origin)
+        end = None if limit == origin else stable_end(after, limit, requirement, origin)
         reach.append(end.scale if end else origin)
         if end and end.obstacle is not Obstacle.NONE:
             obstacles.append(end.obstacle)

@@ -57,33 +57,53 @@ def after_outage(
     return rest, equations.centred(point) if point and equations.physical(point.values)[0] else None
 
 
+class OutageLoading(Loading):
+    """At each load scale, the steady state after a branch then goes out. `network` lacks that branch."""
+
+    def __init__(self, loading: Loading, name: BranchName) -> None:
+        super().__init__(loading.study, loading.rule)
+        self._before = loading
+        self._name = self.outage = name
+        self.network = without_branch(self.study.network, name)
+
+    def at_scales(self, scales: np.ndarray) -> tuple[Points, np.ndarray]:
+        """The branch fades out at one scale, and the scales next to it start from the state that gives."""
+        equations = self.study.equations
+        points, waiting = self._before.at_scales(scales)
+        found = np.zeros(len(scales), bool)
+        while len(rows := np.flatnonzero(waiting)):
+            first = rows[np.argmin(np.abs(scales[rows] - 1))]
+            waiting[first] = False
+            way = _fading(self.study, self._name, points[[first]])[1]
+            if way is None or way.end is None:
+                continue
+            points[[first]] = way.end
+            found[first] = True
+            if len(near := np.flatnonzero(waiting & (np.abs(scales - scales[first]) <= _NEIGHBOURS))):
+                steady = SteadyStates(equations.on(self.network))
+                solved, reached = steady.near(way.end, points.parameters[near])
+                points[near[reached]] = solved[reached]
+                found[near[reached]] = True
+                waiting &= ~found
+        points[found] = equations.centred(points[found])
+        return points, found & equations.physical(points.values)
+
+    def absence_at(self, scale: float) -> Absence:
+        """Why no steady state was found at that scale: before the outage, or after it."""
+        if (before := self._before.at_scale(scale)) is None:
+            return self._before.absence_at(scale)
+        if (way := _fading(self.study, self._name, before)[1]) is None:
+            split = splits(self.study.network, self.network)
+            return Absence(Cause.NOT_FOUND, "it splits the grid" if split else "the branch has no impedance")
+        return Absence(Cause.FOLD if way.ends_at_fold() else Cause.NOT_FOUND)
+
+
 def after_outage_at(
     loading: Loading, name: BranchName, scales: np.ndarray
 ) -> tuple[Network, Points, np.ndarray]:
-    """The network with that branch out, its steady state at each scale, and which were found.
-
-    The branch fades out at one scale, and the scales next to it start from the state that this gives.
-    """
-    study = loading.study
-    equations = study.equations
-    rest = without_branch(study.network, name)
-    points, waiting = loading.at_scales(scales)
-    found = np.zeros(len(scales), bool)
-    while len(rows := np.flatnonzero(waiting)):
-        first = rows[np.argmin(np.abs(scales[rows] - 1))]
-        waiting[first] = False
-        way = _fading(study, name, points[[first]])[1]
-        if way is None or way.end is None:
-            continue
-        points[[first]] = way.end
-        found[first] = True
-        if len(near := np.flatnonzero(waiting & (np.abs(scales - scales[first]) <= _NEIGHBOURS))):
-            solved, reached = SteadyStates(equations.on(rest)).near(way.end, points.parameters[near])
-            points[near[reached]] = solved[reached]
-            found[near[reached]] = True
-            waiting &= ~found
-    points[found] = equations.centred(points[found])
-    return rest, points, found & equations.physical(points.values)
+    """The network with that branch out, its steady state at each scale, and which were found."""
+    after = OutageLoading(loading, name)
+    return after.network, *after.at_scales(scales)
 
 
 def _fading(study: Study, name: BranchName, before: Points | None) -> tuple[Network, Way | None]:
@@ -122,14 +142,7 @@ def steady_state(study: Study, case: Case) -> tuple[Network, Points | None]:
 def absence_in(study: Study, case: Case) -> Absence:
     """Why `steady_state` found none."""
     loading = Loading(study, case.rule)
-    before = loading.at_scale(case.load)
-    if before is None or not case.outage:
-        return loading.absence_at(case.load)
-    rest, way = _fading(study, case.outage, before)
-    if way is None:
-        detail = "it splits the grid" if splits(study.network, rest) else "the branch has no impedance"
-        return Absence(Cause.NOT_FOUND, detail)
-    return Absence(Cause.FOLD if way.ends_at_fold() else Cause.NOT_FOUND)
+    return (OutageLoading(loading, case.outage) if case.outage else loading).absence_at(case.load)
 
 
 def why_missing(study: Study, case: Case) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 
 from kras import limits
 from kras.errors import InputError, notify, quoted, some
+from kras.grid.network import BranchName
 from kras.system.absence import Absence, Cause, Way
 from kras.system.conditions import Conditions
 from kras.system.dispatch import UnlimitedDispatch, following_generation
@@ -80,6 +81,8 @@ class Loading:
     def __init__(self, study: Study, rule: LoadRule | None = None) -> None:
         self.study = study
         self.rule = rule or LoadRule()
+        self.network = study.network
+        self.outage: BranchName | None = None
         self.scaled = scaled_loads(study, self.rule)
         self._dispatches: dict[bytes, _Solver] = {}
         self._anchors: dict[int, Points | None] = {}

@@ -5,16 +5,16 @@ from enum import Enum
 
 import numpy as np
 
-from kras.errors import quoted, some
-from kras.grid.network import BranchName, Network
+from kras.errors import some
+from kras.grid.network import Network
 from kras.system.absence import Absence, Cause
-from kras.system.cases import absence_in, after_outage
+from kras.system.corners import scales_with_corners
 from kras.system.equations import Points
 from kras.system.load_rule import LoadRule
 from kras.system.loading import Loading
 from kras.system.requirement import STABLE, Requirement
 from kras.system.spectrum import describe_mode, spectrum_at
-from kras.system.study import Case, Study
+from kras.system.study import Study
 from kras.system.walk import walk
 
 _RESOLUTION = 0.001  # of load scale
@@ -70,7 +70,7 @@ def explained(
     if point is None or obstacle not in (Obstacle.LIMITER, Obstacle.MODE, Obstacle.DAMPING):
         return obstacle.value
     if obstacle is Obstacle.LIMITER:
-        return f"a limiter acts in {some(quoted(s.name) for s in study.equations.past_limits(point)[0])}"
+        return f"a limiter acts: {some(study.equations.limits_reached(point), 3, ', and ')}"
     mode = spectrum_at(study, point, network).worst(requirement)
     if obstacle is Obstacle.MODE:
         return f"the grid has {describe_mode(study, point, mode, network)}"
@@ -86,38 +86,38 @@ def missing(absence: Absence) -> tuple[Obstacle, str]:
     return known.get(absence.cause, Obstacle.NO_EQUILIBRIUM), str(absence)
 
 
-def stable_end(
-    loading: Loading,
-    limit: float,
-    requirement: Requirement = STABLE,
-    outage: BranchName | None = None,
-    origin: float = 1.0,
-) -> End:
+def stable_end(loading: Loading, limit: float, requirement: Requirement = STABLE, origin: float = 1.0) -> End:
     """From `origin` towards `limit`, to where a mode first misses `requirement`, or another obstacle.
 
-    With an `outage`, that follows at each scale. The walk may step over a short unstable stretch.
+    Except on a very large grid, it looks on both sides of each corner of a model. Between those, it may step
+    over a short unstable stretch.
     """
     study = loading.study
     costly = study.equations.states > 1000
     step = 0.1 if costly else 0.05 if study.equations.states > 300 else 0.025
-    failures: dict[float, tuple[Obstacle, Points | None, Network | None]] = {}
+    resolution = _RESOLUTION * (10 if costly else 1)
+    passed = [origin]
+    failures: dict[float, tuple[Obstacle, Points | None]] = {}
 
     def passes(scales: np.ndarray) -> np.ndarray:
         (scale,) = scales.tolist()
         point = loading.at_scale(scale)
-        network = None
-        if outage and point:
-            network, point = after_outage(study, outage, point)
-        if (obstacle := obstacle_at(study, point, network, requirement)) is not Obstacle.NONE:
-            failures[scale] = obstacle, point, network
+        if (obstacle := obstacle_at(study, point, loading.network, requirement)) is Obstacle.NONE:
+            passed.append(scale)
+        else:
+            failures[scale] = obstacle, point
         return np.array([[obstacle is Obstacle.NONE]])
 
-    reach = walk(passes, limit, step, _RESOLUTION * (10 if costly else 1), origin=origin)
-    good, bad = float(reach.good[0]), float(reach.bad[0])
+    good, bad = (float(end[0]) for end in walk(passes, limit, step, resolution, origin=origin))
+    corners = [] if costly else np.setdiff1d(scales_with_corners(loading, np.unique(passed)), passed).tolist()
+    for scale in sorted(corners, key=lambda scale: abs(scale - origin)):
+        if not passes(np.array([scale]))[0, 0]:
+            start = origin + np.trunc((scale - origin) / step) * step
+            good, bad = (float(end[0]) for end in walk(passes, scale, step, resolution, origin=start))
+            break
     if np.isnan(bad):
         return End(limit, Obstacle.NONE, Obstacle.NONE.value, loading.rule)
-    obstacle, point, network = failures[bad]
-    if point is not None:
-        return End(good, obstacle, explained(study, obstacle, point, network, requirement), loading.rule)
-    absence = absence_in(study, Case(bad, loading.rule, outage)) if outage else loading.absence_at(bad)
-    return End(good, *missing(absence), loading.rule)
+    obstacle, point = failures[bad]
+    if point is None:
+        return End(good, *missing(loading.absence_at(bad)), loading.rule)
+    return End(good, obstacle, explained(study, obstacle, point, loading.network, requirement), loading.rule)
