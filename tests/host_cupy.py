@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import re
 import subprocess
 import tempfile
@@ -11,8 +12,8 @@ from types import SimpleNamespace
 import numpy as np
 
 PRELUDE = """
-#include <cmath>
-#include <cstring>
+#include <math.h>
+#include <string.h>
 #define __global__
 #define __device__
 #define __constant__
@@ -31,6 +32,7 @@ extern "C" void launch(unsigned blocks, unsigned threads, {parameters}) {{
 }}
 """
 used_devices = set()
+launches = []  # the kernel's name, and how many points it took
 zeros, empty, asarray, asnumpy, ascontiguousarray = (
     np.zeros,
     np.empty,
@@ -46,24 +48,47 @@ def _device(number):
     yield SimpleNamespace(id=number, attributes={"MultiProcessorCount": 2}, synchronize=lambda: None)
 
 
+class OnDevice(np.ndarray):
+    device = SimpleNamespace(id=1)
+
+
+def from_dlpack(array):
+    return np.from_dlpack(array).view(OnDevice)
+
+
 cuda = SimpleNamespace(Device=_device, runtime=SimpleNamespace(getDeviceCount=lambda: 2))
 
 
 def ndarray(shape, dtype, memptr):
-    return SimpleNamespace(set=lambda values: ctypes.memmove(memptr, values.ctypes.data, values.nbytes))
+    def fill(values):
+        assert (values.shape, values.dtype) == (shape, dtype)
+        ctypes.memmove(memptr, values.ctypes.data, values.nbytes)
+
+    return SimpleNamespace(set=fill)
+
+
+@functools.cache
+def _compiled(code):
+    name, parameters = re.search(r"__launch_bounds__\(\d+\) (\w+)\((.*)\) {", code).groups()
+    names = ", ".join(parameter.split()[-1] for parameter in parameters.split(","))
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(folder) / "kernel.cpp", Path(folder) / "kernel.so"
+        source.write_text(PRELUDE + code + LAUNCH.format(name=name, parameters=parameters, names=names))
+        subprocess.run(
+            ["g++", "-O0", "-shared", "-fPIC", "-Wl,-Bsymbolic", source, "-o", library], check=True
+        )
+        return name, library.read_bytes()
 
 
 class RawModule:
+    """Each is loaded anew, and so has a table of its own."""
+
     def __init__(self, *, code):
-        name, parameters = re.search(r"__launch_bounds__\(\d+\) (\w+)\((.*)\) {", code).groups()
-        names = ", ".join(parameter.split()[-1] for parameter in parameters.split(","))
-        with tempfile.TemporaryDirectory() as folder:
-            source, library = Path(folder) / "kernel.cpp", Path(folder) / "kernel.so"
-            source.write_text(PRELUDE + code + LAUNCH.format(name=name, parameters=parameters, names=names))
-            subprocess.run(
-                ["g++", "-O0", "-shared", "-fPIC", "-Wl,-Bsymbolic", source, "-o", library], check=True
-            )
-            self._library, self._name = ctypes.CDLL(str(library)), name
+        self._name, binary = _compiled(code)
+        with tempfile.NamedTemporaryFile(suffix=".so") as file:
+            file.write(binary)
+            file.flush()
+            self._library = ctypes.CDLL(file.name)
 
     def get_global(self, name):
         return ctypes.addressof(ctypes.c_double.in_dll(self._library, name))
@@ -78,6 +103,7 @@ class RawModule:
                 and grid[0] > 0
             )
             words = [ctypes.c_uint64(a.ctypes.data if a.ndim else int(a)) for a in arguments]
+            launches.append((name, int(arguments[-1] - arguments[-2])))
             self._library.launch(*grid, *block, *words)
 
         return launch

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
+from kras_kernels.gpu.devices import has_gpu
 from kras_kernels.graph.program import MatrixFunction, Program
 from kras_kernels.graph.unroll import UnsupportedPrimitive
 from kras_kernels.sampling import Sampler
@@ -30,20 +31,28 @@ class Kernel:
     def program(self) -> Program:
         return Program(self.source)
 
+    @functools.cached_property
+    def _automatic(self) -> str:
+        return "cuda" if has_gpu() else "native"
+
     def backend(self, name: str = "auto") -> Backend:
+        """One of `BACKENDS`. Where that cannot run, the next best does, with a warning."""
         if name not in BACKENDS:
             raise ValueError(f"unknown backend '{name}'; choose one of {', '.join(BACKENDS)}")
         if name == "auto":
-            name = "cuda" if jax.default_backend() == "gpu" else "native"
+            name = self._automatic
         if name not in self._backends:
             self._backends[name] = self._build(name)
         return self._backends[name]
 
-    def cuda_text(self) -> str:
-        """Of the sweep."""
-        from kras_kernels.gpu.cuda_text import sweep_source
+    def cuda_text(self, parameters: np.ndarray, sampler: Sampler) -> str:
+        """Of a sweep's two stages, or of the second alone where float32 would not serve."""
+        from kras_kernels.gpu.cuda_text import sift_source, sweep_source
+        from kras_kernels.single.plans import Sieves
+        from kras_kernels.single.sieve import Box
 
-        return sweep_source(self.program).text
+        chosen = Sieves(self.program).fastest(np.append(parameters, [0.0, 0.0]), Box.of_sampler(sampler))
+        return (sift_source(chosen[0]).text if chosen else "") + sweep_source(self.program).text
 
     def _build(self, name: str) -> Backend:
         from kras_kernels.reference import ReferenceBackend
@@ -61,16 +70,26 @@ class Kernel:
         if name == "xla":
             return XlaBackend(self.source, program)
         if name == "cuda":
-            from kras_kernels.gpu.cuda import CudaBackend, TriedFirst, warn_of_fallback
+            from kras_kernels.gpu.cuda import CudaBackend
+            from kras_kernels.gpu.trial import TriedFirst
 
             try:
-                return TriedFirst(CudaBackend(program), program, lambda: self.backend("xla"))
-            except (ImportError, RuntimeError) as error:
-                warn_of_fallback(str(error))
-                return self.backend("xla")
+                return TriedFirst(CudaBackend(program), program, self._instead_of_cuda)
+            except (ImportError, OSError, RuntimeError) as error:
+                return self._instead_of_cuda(str(error))
         from kras_kernels.cpu.native import NativeBackend
 
         return NativeBackend(program)
+
+    def _instead_of_cuda(self, cause: str) -> Backend:
+        """On a CPU, or with a matrix that it cannot unroll, xla is far slower than native."""
+        from kras_kernels.gpu.trial import warn_of_fallback
+        from kras_kernels.xla import LARGEST_UNROLLED
+
+        suits_xla = jax.default_backend() == "gpu" and self.program.size <= LARGEST_UNROLLED
+        name = "xla" if suits_xla else "native"
+        warn_of_fallback(cause, name)
+        return self.backend(name)
 
 
 def sweep(

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from enum import IntEnum
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,13 +18,35 @@ class Tally:
     inside: int = 0
     margins: np.ndarray = field(default_factory=lambda: np.empty(0))
     indices: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    in_single: int = 0  # samples that float32 settled
 
     def merged(self, other: "Tally", keep: int) -> "Tally":
         margins = np.concatenate([self.margins, other.margins])
         indices = np.concatenate([self.indices, other.indices])
         lowest = np.lexsort((indices, margins))[:keep]
         samples, inside = self.samples + other.samples, self.inside + other.inside
-        return Tally(samples, inside, margins[lowest], indices[lowest])
+        return Tally(samples, inside, margins[lowest], indices[lowest], self.in_single + other.in_single)
+
+    def with_settled(self, samples: int, outside: int) -> "Tally":
+        """With more samples, which float32 settled."""
+        inside = self.inside + samples - outside
+        return Tally(self.samples + samples, inside, self.margins, self.indices, self.in_single + samples)
+
+
+class BarSide(IntEnum):
+    """Where the bar lies: the margin that a sample must fall below to be among the lowest."""
+
+    NONE = 0  # no margin is wanted
+    BELOW_ZERO = 1
+    ABOVE_ZERO = 2
+
+
+class Bar(NamedTuple):
+    """A sweep's bar, less rounding. The `shifts` are the larger of that and zero, and the smaller."""
+
+    lowered: float
+    shifts: list[float]
+    side: BarSide
 
 
 # scan(start, stop, bar) tallies those samples. It may omit margins that are not below `bar`.
@@ -31,6 +54,8 @@ Scan = Callable[[int, int, float], Tally]
 
 
 class Backend(Protocol):
+    """One way to run a matrix function."""
+
     name: str
     takes_jax_arrays: bool  # and leaves them on their device
     chunk: int  # samples to a call of a Scan

@@ -10,7 +10,9 @@ from unittest import mock
 
 from kras.errors import InputError, quoted
 
-_QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0"}
+_QUIET = {"RAY_USAGE_STATS_ENABLED": "0"}
+# Otherwise a task that was given no GPU sees them all, and JAX takes most of their memory.
+_OWN_GPUS_ONLY = {"RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "1"}
 # Without this Ray asks the routing table for a public address, and listens on every interface.
 _LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 RETRIES = 10
@@ -23,7 +25,7 @@ def connected(address: str) -> Iterator[Any]:
     if address not in ("local", "auto") and not (host and port.isdigit()):
         raise InputError(f"Ray's address must be local, auto or HOST:PORT, not {quoted(address)}")
     near = address == "local" or host in ("localhost", "127.0.0.1", "[::1]")
-    with mock.patch.dict(os.environ, _QUIET | (_LOOPBACK if near else {})):
+    with mock.patch.dict(os.environ, _QUIET | _OWN_GPUS_ONLY | (_LOOPBACK if near else {})):
         try:
             import ray
             from ray._private import ray_constants
@@ -75,4 +77,5 @@ def _join(ray: Any, address: str, host: str, port: str) -> None:
 
 
 def worker_count(ray: Any, resource: str) -> int:
+    """How many of a resource, "CPU" or "GPU", the whole cluster has."""
     return int(ray.cluster_resources().get(resource, 0))

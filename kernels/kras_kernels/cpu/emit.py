@@ -1,8 +1,10 @@
 """Writes a scalar graph as LLVM vector instructions, one lane to a point."""
 
+import ctypes
 import math
 import struct
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from kras_kernels.graph.nodes import Node, depth_first
 from kras_kernels.graph.unroll import LIBRARY_FUNCTIONS
@@ -13,19 +15,37 @@ _INTRINSICS = {"abs": "fabs", "min": "minimum", "max": "maximum"} | {
     name: name for name in ("sqrt", "floor", "copysign")
 }
 
-# Chebyshev fits on |r| ≤ π/2 of (sin r / r - 1) / r² and (cos r - 1) / r², in falling powers of r².
-_SINE = (
-    *(2.731428986122616e-15, -7.643969031052769e-13, 1.6058977272815506e-10, -2.5052107616384595e-08),
-    *(2.755731921915843e-06, -0.00019841269841254955, 0.008333333333333316, -0.16666666666666666),
+
+class _Waves(NamedTuple):
+    """Fits on |r| ≤ π/2 of (sin r / r - 1) / r² and (cos r - 1) / r², in falling powers of r²."""
+
+    sine: tuple[float, ...]
+    cosine: tuple[float, ...]
+    pi_pieces: tuple[float, ...]  # whose multiples are exact enough up to the largest angle
+    rounder: float  # adding it leaves the nearest integer in the low bits
+
+
+_DOUBLE_WAVES = _Waves(
+    sine=(
+        *(2.731428986122616e-15, -7.643969031052769e-13, 1.6058977272815506e-10, -2.5052107616384595e-08),
+        *(2.755731921915843e-06, -0.00019841269841254955, 0.008333333333333316, -0.16666666666666666),
+    ),
+    cosine=(
+        *(4.627646089543635e-14, -1.1464687487845909e-11, 2.0876630792310255e-09, -2.755731776616188e-07),
+        *(2.4801587292437113e-05, -0.0013888888888860676, 0.04166666666666634, -0.5),
+    ),
+    pi_pieces=tuple(map(float.fromhex, ("0x1.921fb544p+1", "0x1.0b4611a6p-33", "0x1.3198a2e037073p-68"))),
+    rounder=1.5 * 2.0**52,
 )
-_COSINE = (
-    *(4.627646089543635e-14, -1.1464687487845909e-11, 2.0876630792310255e-09, -2.755731776616188e-07),
-    *(2.4801587292437113e-05, -0.0013888888888860676, 0.04166666666666634, -0.5),
+_SINGLE_WAVES = _Waves(
+    sine=(2.60576093e-06, -0.000198095944, 0.00833306614, -0.166666595),
+    cosine=(2.31941807e-05, -0.00138559186, 0.0416639884, -0.499999323),
+    pi_pieces=(3.140625, math.pi - 3.140625),
+    rounder=1.5 * 2.0**23,
 )
-# π in pieces whose multiples are exact up to the largest angle; beyond it libm takes over.
-_PI_PIECES = tuple(map(float.fromhex, ("0x1.921fb544p+1", "0x1.0b4611a6p-33", "0x1.3198a2e037073p-68")))
-_LARGEST_ANGLE = 2.0**20
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_LARGEST_ANGLE = 2.0**20  # beyond it libm takes over
+# On Windows a large frame must touch its pages in turn. Inline, that needs no __chkstk from the C runtime.
+_ATTRIBUTES = '"min-legal-vector-width"="512" "prefer-vector-width"="512" "probe-stack"="inline-asm"'
 # LLVM's instruction selection takes more than linear time in the length of a block.
 _BLOCK_LENGTH = 1000
 
@@ -37,9 +57,13 @@ class Emitter:
     instruction take it straight from memory.
     """
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, *, single: bool = False) -> None:
         self.width = width
-        self.real, self.mask, self.integer = (f"<{width} x {kind}>" for kind in ("double", "i1", "i64"))
+        self.single = single
+        self.scalar, self._bits = ("float", 32) if single else ("double", 64)
+        self.real, self.mask, self.integer = (
+            f"<{width} x {kind}>" for kind in (self.scalar, "i1", f"i{self._bits}")
+        )
         self.values: dict[Node, str] = {}
         self.block = "entry"
         self.uniforms: dict[Node, int] = {}
@@ -49,7 +73,7 @@ class Emitter:
 
     def module(self, arguments: str) -> str:
         head = f"define i64 @kernel(ptr noalias %uniforms, {arguments}) nounwind #0 {{"
-        tail = 'attributes #0 = { "min-legal-vector-width"="512" "prefer-vector-width"="512" }'
+        tail = f"attributes #0 = {{ {_ATTRIBUTES} }}"
         return "\n".join([*self._declarations.values(), head, *self.lines, "}", tail])
 
     def write(self, *lines: str) -> None:
@@ -72,7 +96,8 @@ class Emitter:
     def constant(self, value: float) -> str:
         if isinstance(value, bool):
             return f"splat (i1 {str(value).lower()})"
-        return f"splat (double 0x{struct.pack('>d', value).hex()})"
+        rounded = ctypes.c_float(value).value if self.single else value
+        return f"splat ({self.scalar} 0x{struct.pack('>d', rounded).hex()})"
 
     def broadcast(self, kind: str, scalar: str) -> str:
         vector = f"<{self.width} x {kind}>"
@@ -108,7 +133,7 @@ class Emitter:
         return self.intrinsic("fmuladd", a, b, c)
 
     def intrinsic(self, name: str, *args: str) -> str:
-        return self.call(f"llvm.{name}.v{self.width}f64", self.real, args)
+        return self.call(f"llvm.{name}.v{self.width}f{self._bits}", self.real, args)
 
     def call(self, symbol: str, kind: str, args: Sequence[str]) -> str:
         self._declarations[symbol] = f"declare {kind} @{symbol}({', '.join([kind] * len(args))}) nounwind"
@@ -186,9 +211,13 @@ class Emitter:
         lane = self.assign(f"phi i32 [0, %{before}], [%{label}.next, %{label}]")
         filled = self.assign(f"phi {self.real} [poison, %{before}], [%{label}.result, %{label}]")
         scalars = [self.assign(f"extractelement {self.real} {a}, i32 {lane}") for a in args]
-        value = self.call(function, "double", scalars)
+        if self.single:
+            wide = [self.assign(f"fpext float {scalar} to double") for scalar in scalars]
+            value = self.assign(f"fptrunc double {self.call(function, 'double', wide)} to float")
+        else:
+            value = self.call(function, "double", scalars)
         self.write(
-            f"%{label}.result = insertelement {self.real} {filled}, double {value}, i32 {lane}",
+            f"%{label}.result = insertelement {self.real} {filled}, {self.scalar} {value}, i32 {lane}",
             f"%{label}.next = add i32 {lane}, 1",
         )
         more = self.assign(f"icmp ult i32 %{label}.next, {self.width}")
@@ -197,17 +226,24 @@ class Emitter:
         return f"%{label}.result"
 
     def _sine_and_cosine(self, angle: str) -> list[str]:
-        shifted = self.multiply_add(angle, self.constant(1 / math.pi), self.constant(_ROUNDER))
-        half_turns = self.assign(f"fsub {self.real} {shifted}, {self.constant(_ROUNDER)}")
+        waves = _SINGLE_WAVES if self.single else _DOUBLE_WAVES
+        shifted = self.multiply_add(angle, self.constant(1 / math.pi), self.constant(waves.rounder))
+        half_turns = self.assign(f"fsub {self.real} {shifted}, {self.constant(waves.rounder)}")
         rest = angle
-        for piece in _PI_PIECES:
+        for piece in waves.pi_pieces:
             rest = self.multiply_add(half_turns, self.constant(-piece), rest)
         square = self.arithmetic("mul", rest, rest)
-        sine = self.multiply_add(self._polynomial(_SINE, square), self.arithmetic("mul", square, rest), rest)
-        cosine = self._polynomial((*_COSINE, 1.0), square)
-        sign = self.assign(f"shl {self.integer} {self._as_integer(shifted)}, splat (i64 63)")
+        sine = self.multiply_add(
+            self._polynomial(waves.sine, square), self.arithmetic("mul", square, rest), rest
+        )
+        cosine = self._polynomial((*waves.cosine, 1.0), square)
+        sign = self.assign(
+            f"shl {self.integer} {self._as_integer(shifted)}, splat (i{self._bits} {self._bits - 1})"
+        )
         signed = [self.assign(f"xor {self.integer} {self._as_integer(v)}, {sign}") for v in (sine, cosine)]
         fast = [self.assign(f"bitcast {self.integer} {value} to {self.real}") for value in signed]
+        if self.single:  # a sieve is not used where an angle may be large
+            return fast
 
         label = f"angle{len(self.lines)}"
         usual = self.block

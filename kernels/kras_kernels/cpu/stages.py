@@ -18,12 +18,13 @@ TILE = 16  # vectors
 
 @dataclass(frozen=True)
 class Source:
-    """`kernel` takes a vector for each uniform, room for `scratch` doubles, and then its own arguments."""
+    """`kernel` takes a vector for each uniform, room for `scratch` numbers, and then its own arguments."""
 
     text: str
     uniforms: list[Node]
     width: int
     scratch: int
+    single: bool
 
 
 @dataclass
@@ -40,8 +41,8 @@ class _Home:
 class StagedEmitter(Emitter):
     """Runs from `%start` to `%stop`. Within a stage, `index` is the number of the vector's first point."""
 
-    def __init__(self, width: int) -> None:
-        super().__init__(width)
+    def __init__(self, width: int, *, single: bool = False) -> None:
+        super().__init__(width, single=single)
         self._stage = 0
         self._homes: dict[Node, _Home] = {}
         self.write(f"%waiting = alloca [{TILE} x i64]", "%result = alloca i64", "store i64 0, ptr %result")
@@ -113,7 +114,7 @@ class StagedEmitter(Emitter):
         size = 1 + max(slots.values(), default=0)
         text = self.module(f"ptr noalias %scratch, {arguments}, i64 %start, i64 %stop")
         text = f"%row = type [{size} x {self.real}]\n" + re.sub(r"slot(\d+)", lambda n: numbers[n[1]], text)
-        return Source(text, list(self.uniforms), self.width, TILE * size * self.width)
+        return Source(text, list(self.uniforms), self.width, TILE * size * self.width, self.single)
 
     def define(self, node: Node, value: str) -> None:
         super().define(node, value)

@@ -1,9 +1,7 @@
-"""The scalar graph as CUDA kernels, compiled and launched by CuPy, on every GPU of the machine."""
+"""The scalar graph as CUDA kernels, compiled and launched by CuPy, on every GPU that this process may use."""
 
 import contextlib
 import functools
-import queue
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -12,216 +10,133 @@ import jax.numpy as jnp
 import numpy as np
 
 from kras_kernels.gpu import cuda_text
-from kras_kernels.gpu.cuda_text import MOST_MISSES, THREADS, BarSide, CudaSource
+from kras_kernels.gpu.cuda_text import MOST_MISSES, CudaSource
+from kras_kernels.gpu.devices import GpuPool, usable_gpus
+from kras_kernels.gpu.launches import Launcher
 from kras_kernels.graph.program import Program
 from kras_kernels.sampling import Sampler
-from kras_kernels.tally import Backend, Scan, Tally
+from kras_kernels.single.plans import MOST_DOUBTFUL, Allowance, FirstStage, Sieves
+from kras_kernels.single.sieve import Box
+from kras_kernels.tally import BarSide, Scan, Tally
 
-_BLOCKS_PER_PROCESSOR = 32
-_TRIAL_SAMPLES = 4096
+_POINTS_BEFORE_SIEVE, _LEAST_SIEVED = 1 << 28, 1 << 22
+Sift = tuple[CudaSource, np.ndarray, BarSide]  # a kernel in float32, its table, and the bar's side
+
+
+def on_a_gpu(points: Any) -> bool:
+    """Whether these are a JAX array on one GPU."""
+    return isinstance(points, jax.Array) and [device.platform for device in points.devices()] == ["gpu"]
 
 
 class CudaBackend:
+    """Compiles each kernel at its first use on each device."""
+
     name = "cuda"
     takes_jax_arrays = True
-    chunk = 1 << 28
+    chunk = 1 << 26
 
     def __init__(self, program: Program) -> None:
         import cupy
 
         self._cupy = cupy
         self._program = program
-        self.threads = cupy.cuda.runtime.getDeviceCount()
-        if not self.threads:
+        self._numbers = usable_gpus()
+        if not self._numbers:
             raise RuntimeError("there is no GPU")
-        # A device has one table for each kernel, so it serves one call at a time.
-        self._idle: queue.Queue[int] = queue.Queue()
-        for number in range(self.threads):
-            self._idle.put(number)
-        self._modules: dict[tuple[int, str], Any] = {}
+        self.threads = len(self._numbers)
+        self.allowance = Allowance(_POINTS_BEFORE_SIEVE, _LEAST_SIEVED)
+        self._pool = GpuPool(self._numbers)
+        self._sieves = Sieves(program)
+        self._launchers: dict[tuple[int, str], Launcher] = {}
+        self._source = functools.cache(lambda write, graph: write(graph))
         self._table = functools.lru_cache(maxsize=64)(self._uniforms)
 
-    @functools.cached_property
-    def _sweep(self) -> CudaSource:
-        return cuda_text.sweep_source(self._program)
-
-    @functools.cached_property
-    def _margin(self) -> CudaSource:
-        return cuda_text.margin_source(self._program)
-
-    @functools.cached_property
-    def _contains(self) -> CudaSource:
-        return cuda_text.contains_source(self._program)
-
     def margin(self, parameters: np.ndarray, points: Any) -> Any:
-        return self._over_rows(self._margin, np.float64, parameters, points)
+        return self._over_rows(cuda_text.margin_source, np.float64, parameters, points)
 
     def contains(self, parameters: np.ndarray, points: Any) -> Any:
-        return self._over_rows(self._contains, np.bool_, parameters, points)
+        return self._over_rows(cuda_text.contains_source, np.bool_, parameters, points)
 
-    def scanner(self, parameters: np.ndarray, sampler: Sampler, keep: int) -> Scan:
+    def scanner(
+        self, parameters: np.ndarray, sampler: Sampler, keep: int, allowance: Allowance | None = None
+    ) -> Scan:
         cupy = self._cupy
-        source = self._sweep
-        shifts_for = self._program.shifts_for(parameters, sampler.grid[0])
+        source = self._source(cuda_text.sweep_source, self._program)
+        bars = self._program.bars_for(parameters, sampler.grid[0])
+        key = np.uint64(sampler.key)
 
-        def scan(start: int, stop: int, bar: float) -> Tally:
-            lowered, shifts = shifts_for(bar)
-            side = (
-                BarSide.NONE
-                if bar == -np.inf
-                else BarSide.ABOVE_ZERO
-                if lowered > shifts[1]
-                else BarSide.BELOW_ZERO
-            )
-            with self._device() as device:
-                counts = cupy.zeros(2, np.uint64)
-                misses = cupy.empty(MOST_MISSES, np.int64)
-                arguments = np.uint64(sampler.key), np.int64(side), counts, misses
-                self._launch(
-                    device, source, np.append(parameters, shifts), sampler.grid, arguments, range(start, stop)
-                )
-                outside, missed = cupy.asnumpy(counts).tolist()
-                indices = cupy.asnumpy(misses[: min(missed, MOST_MISSES)])
-            found = Tally(
-                stop - start,
-                stop - start - outside,
-                self._program.lapack_margins(parameters, sampler.points(indices)),
-                indices,
-            )
+        def prepare(record: float) -> Sift | None:
+            bar = bars(record)
+            chosen = self._sieves.fastest(np.append(parameters, bar.shifts), Box.of_sampler(sampler))
+            if chosen is None:
+                return None
+            sift = self._source(cuda_text.sift_source, chosen[0])
+            return sift, chosen[1].values(sift.uniforms), bar.side
+
+        first_stage = FirstStage(prepare, allowance or self.allowance)
+
+        def in_double(device: Any, record: float, start: int, stop: int, numbers: Any = None) -> Tally:
+            """Those of the samples, or of the listed `numbers`."""
+            bar = bars(record)
+            counts, misses = cupy.zeros(2, np.uint64), cupy.empty(MOST_MISSES, np.int64)
+            table = self._table(cuda_text.sweep_source, np.append(parameters, bar.shifts).tobytes())
+            arguments = key, np.int64(bar.side), counts, misses, np.uint64(0) if numbers is None else numbers
+            self._launcher(device, source).run(np.append(table, sampler.grid), arguments, start, stop)
+            outside, missed = cupy.asnumpy(counts).tolist()
+            indices = cupy.asnumpy(misses[: min(missed, MOST_MISSES)])
+            margins = self._program.lapack_margins(parameters, sampler.points(indices))
             if missed <= MOST_MISSES:
-                return found
+                return Tally(stop - start, stop - start - outside, margins, indices)
             # Too many to hand back: those that came set a lower bar for each half.
-            lower = float(np.nextafter(np.sort(found.margins)[min(keep, MOST_MISSES) - 1], np.inf))
+            lower = float(np.nextafter(np.sort(margins)[min(keep, MOST_MISSES) - 1], np.inf))
+            lower = -np.inf if lower == -np.finfo(float).max else lower
             middle = (start + stop) // 2
-            kept = Tally(0, 0, found.margins, indices).merged(
-                scan(start, middle, lower).merged(scan(middle, stop, lower), keep), 2 * keep
-            )
+            halves = [in_double(device, lower, *half, numbers) for half in ((start, middle), (middle, stop))]
+            kept = Tally(0, 0, margins, indices).merged(halves[0].merged(halves[1], keep), 2 * keep)
             unique = np.sort(np.unique(kept.indices, return_index=True)[1])
             return Tally(kept.samples, kept.inside, kept.margins[unique], kept.indices[unique])
 
+        def scan(start: int, stop: int, record: float) -> Tally:
+            sift = first_stage.for_batch(stop - start, record)
+            with self._device() as device:
+                if sift is None:
+                    return in_double(device, record, start, stop)
+                room = int(MOST_DOUBTFUL * (stop - start))
+                counts, doubtful = cupy.zeros(2, np.uint64), cupy.empty(room + 1, np.int64)
+                arguments = key, np.int64(sift[2]), counts, doubtful, np.int64(room)
+                self._launcher(device, sift[0]).run(sift[1], arguments, start, stop)
+                outside, left = cupy.asnumpy(counts).tolist()
+                first_stage.record(stop - start, left)
+                if left > room:
+                    return in_double(device, record, start, stop)
+                return in_double(device, record, 0, left, doubtful).with_settled(stop - start - left, outside)
+
         return scan
 
-    def _over_rows(self, source: CudaSource, kind: type, parameters: np.ndarray, points: Any) -> Any:
+    def _over_rows(
+        self, write: Callable[[Program], CudaSource], kind: type, parameters: np.ndarray, points: Any
+    ) -> Any:
         """A JAX array on a GPU stays there, and so does its result."""
         cupy = self._cupy
-        on_gpu = isinstance(points, jax.Array) and [device.platform for device in points.devices()] == ["gpu"]
-        rows = cupy.from_dlpack(points) if on_gpu else None
-        with self._device(None if rows is None else rows.device.id) as device:
-            rows = cupy.ascontiguousarray(
-                cupy.asarray(np.asarray(points)) if rows is None else rows, np.float64
-            )
+        rows = cupy.from_dlpack(points) if on_a_gpu(points) else None
+        stays = rows is not None and rows.device.id in self._numbers
+        with self._device(rows.device.id if rows is not None and stays else None) as device:
+            rows = cupy.ascontiguousarray(rows if stays else cupy.asarray(np.asarray(points)), np.float64)
             results = cupy.empty(len(rows), kind)
-            if len(rows):
-                self._launch(device, source, parameters, np.empty(0), (rows, results), range(len(rows)))
-            return jnp.from_dlpack(results) if on_gpu else cupy.asnumpy(results)
+            launcher = self._launcher(device, self._source(write, self._program))
+            launcher.run(self._table(write, parameters.tobytes()), (rows, results), 0, len(rows))
+            return jnp.from_dlpack(results) if stays else cupy.asnumpy(results)
 
     @contextlib.contextmanager
     def _device(self, wanted: int | None = None) -> Iterator[Any]:
-        while (number := self._idle.get()) != wanted and wanted is not None:
-            self._idle.put(number)
-        try:
-            with self._cupy.cuda.Device(number) as device:
-                yield device
-        finally:
-            self._idle.put(number)
+        with self._pool.taken(wanted) as number, self._cupy.cuda.Device(number) as device:
+            yield device
 
-    def _uniforms(self, name: str, numbers: bytes) -> np.ndarray:
-        source = getattr(self, f"_{name}")
-        return np.array(self._program.values(source.uniforms, np.frombuffer(numbers)), float)
+    def _launcher(self, device: Any, source: CudaSource) -> Launcher:
+        if (device.id, source.text) not in self._launchers:
+            self._launchers[device.id, source.text] = Launcher(self._cupy, device, source)
+        return self._launchers[device.id, source.text]
 
-    def _launch(
-        self,
-        device: Any,
-        source: CudaSource,
-        numbers: np.ndarray,
-        settings: np.ndarray,
-        arguments: tuple,
-        points: range,
-    ) -> None:
-        cupy = self._cupy
-        if (device.id, source.name) not in self._modules:
-            self._modules[device.id, source.name] = cupy.RawModule(code=source.text)
-        module = self._modules[device.id, source.name]
-        values = np.append(self._table(source.name, numbers.tobytes()), settings)
-        cupy.ndarray(values.shape, np.float64, module.get_global("table")).set(values)
-        blocks = min(
-            -(-len(points) // THREADS), _BLOCKS_PER_PROCESSOR * device.attributes["MultiProcessorCount"]
-        )
-        module.get_function(source.name)(
-            (blocks,), (THREADS,), (*arguments, np.int64(points.start), np.int64(points.stop))
-        )
-        device.synchronize()
-
-
-class TriedFirst:
-    """Uses the GPU only if its first few thousand answers are those of the CPU."""
-
-    def __init__(self, gpu: CudaBackend, program: Program, fallback: Callable[[], Backend]) -> None:
-        self._program = program
-        self._fallback = fallback
-        self._untried = {"margin", "contains", "scanner"}
-        self._use(gpu)
-
-    def _use(self, backend: Backend) -> None:
-        self._backend = backend
-        self.name = backend.name
-        self.takes_jax_arrays = backend.takes_jax_arrays
-        self.chunk = backend.chunk
-        self.threads = backend.threads
-
-    def _try(
-        self,
-        what: str,
-        parameters: np.ndarray,
-        points: Callable[[], np.ndarray],
-        agrees: Callable[[np.ndarray, np.ndarray, float], Any],
-    ) -> None:
-        if what not in self._untried:
-            return
-        self._untried.remove(what)
-        rows = points()
-        try:
-            tolerance = 1e-9 * max(
-                (self._program.largest_entry(parameters, row) for row in rows[:4]), default=0.0
-            )
-            cause = (
-                ""
-                if agrees(rows, self._program.lapack_margins(parameters, rows), tolerance)
-                else "its answers differ from the CPU's"
-            )
-        except Exception as error:  # CuPy's own, of the driver, the compiler or the memory
-            cause = f"{type(error).__name__}: {error}"
-        if cause:
-            warn_of_fallback(cause)
-            self._untried.clear()
-            self._use(self._fallback())
-
-    def margin(self, parameters: np.ndarray, points: Any) -> Any:
-        def agrees(rows: np.ndarray, truth: np.ndarray, tolerance: float) -> Any:
-            return np.allclose(self._backend.margin(parameters, rows), truth, 1e-9, tolerance)
-
-        self._try("margin", parameters, lambda: np.asarray(points[:_TRIAL_SAMPLES]), agrees)
-        return self._backend.margin(parameters, points if self.takes_jax_arrays else np.asarray(points))
-
-    def contains(self, parameters: np.ndarray, points: Any) -> Any:
-        def agrees(rows: np.ndarray, truth: np.ndarray, tolerance: float) -> Any:
-            return np.all(
-                (self._backend.contains(parameters, rows) == (truth >= 0)) | (np.abs(truth) < tolerance)
-            )
-
-        self._try("contains", parameters, lambda: np.asarray(points[:_TRIAL_SAMPLES]), agrees)
-        return self._backend.contains(parameters, points if self.takes_jax_arrays else np.asarray(points))
-
-    def scanner(self, parameters: np.ndarray, sampler: Sampler, keep: int) -> Scan:
-        def agrees(rows: np.ndarray, truth: np.ndarray, tolerance: float) -> Any:
-            inside = self._backend.scanner(parameters, sampler, 1)(0, len(rows), -np.inf).inside
-            return np.sum(truth > tolerance) <= inside <= np.sum(truth >= -tolerance)
-
-        self._try("scanner", parameters, lambda: sampler.points(np.arange(_TRIAL_SAMPLES)), agrees)
-        return self._backend.scanner(parameters, sampler, keep)
-
-
-def warn_of_fallback(cause: str) -> None:
-    warnings.warn(
-        f"the cuda backend cannot be used ({cause.splitlines()[0]}), so xla runs instead", stacklevel=3
-    )
+    def _uniforms(self, write: Callable[[Program], CudaSource], numbers: bytes) -> np.ndarray:
+        uniforms = self._source(write, self._program).uniforms
+        return np.array(self._program.values(uniforms, np.frombuffer(numbers)), float)

@@ -15,25 +15,36 @@ _SHRINK = (2.0**-8, 2.0**-4)
 _RESCALE_EVERY = 8  # rows of the determinant recurrence that cannot underflow
 
 
-def positive_definite(matrix: Triangle, shift: Node) -> Node:
-    """Whether `matrix - shift I` has an LDLᵀ factorisation with finite, positive pivots."""
+def positive_definite(matrix: Triangle) -> Node:
+    """Whether it has an LDLᵀ factorisation with finite, positive pivots."""
+    found = pivots(matrix)
+    return (_least(found) > 0) & (_sum(found) < math.inf)
+
+
+def pivots(matrix: Triangle) -> list[Node]:
+    """The D of an LDLᵀ factorisation."""
     order = _elimination_order(matrix)
     rows = [[matrix[max(i, j)][min(i, j)] for j in order[: row + 1]] for row, i in enumerate(order)]
-    rows = [[*row[:-1], row[-1] - shift] for row in rows]
-    pivots = []
+    found = []
     while rows:
-        pivots.append(rows[0][0])
+        found.append(rows[0][0])
         column = [row[0] for row in rows[1:]]
-        factors = [entry / pivots[-1] for entry in column]
+        factors = [entry / found[-1] for entry in column]
         rows = [
             [entry - factors[i] * column[j] for j, entry in enumerate(row[1:])]
             for i, row in enumerate(rows[1:])
         ]
-    return (_least(pivots) > 0) & (_sum(pivots) < math.inf)
+    return found
 
 
-def all_positive(guards: Sequence[Node], graph: Graph) -> Node:
-    return functools.reduce(Node.__and__, [guard > 0 for guard in guards], graph.lift(True))
+def all_positive(values: Sequence[Node], graph: Graph) -> Node:
+    """False if any is NaN."""
+    return all_of([value > 0 for value in values], graph)
+
+
+def all_of(conditions: Sequence[Node], graph: Graph) -> Node:
+    """Those that are the same at every point go first, so that the host joins them."""
+    return functools.reduce(Node.__and__, sorted(conditions, key=lambda node: node.varying), graph.lift(True))
 
 
 def _elimination_order(rows: Triangle) -> list[int]:

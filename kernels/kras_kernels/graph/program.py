@@ -14,6 +14,7 @@ from kras_kernels.graph.arrays import evaluate
 from kras_kernels.graph.nodes import Graph, Node
 from kras_kernels.graph.reduction import Reduction
 from kras_kernels.graph.unroll import unroll
+from kras_kernels.tally import Bar, BarSide
 
 # A zero pivot then counts as inside, as a zero margin does.
 ZERO_SHIFT = -1e-290
@@ -100,18 +101,19 @@ class Program:
         """Two more uniform inputs, for a sweep's two factorisations."""
         return [self.graph.input(name, varying=False) for name in ("higher shift", "lower shift")]
 
-    def shifts_for(
-        self, parameters: np.ndarray, point: np.ndarray
-    ) -> Callable[[float], tuple[float, list[float]]]:
-        """From a sweep's bar to the bar less rounding, and the values of `shifts`."""
+    def bars_for(self, parameters: np.ndarray, point: np.ndarray) -> Callable[[float], Bar]:
+        """From the margin that a sample must fall below, to what a sweep near `point` tests."""
         # Without this, every sample on a plateau would tie with the record and need its eigenvalue.
         rounding = 1e-13 * self.largest_entry(parameters, point)
 
-        def for_bar(bar: float) -> tuple[float, list[float]]:
-            lowered = 0.0 if bar == -np.inf else bar - rounding
-            return lowered, sorted([lowered, ZERO_SHIFT], reverse=True)
+        def for_margin(margin: float) -> Bar:
+            if margin == -np.inf:
+                return Bar(0.0, [0.0, ZERO_SHIFT], BarSide.NONE)
+            lowered = margin - rounding
+            side = BarSide.ABOVE_ZERO if lowered > ZERO_SHIFT else BarSide.BELOW_ZERO
+            return Bar(lowered, sorted([lowered, ZERO_SHIFT], reverse=True), side)
 
-        return for_bar
+        return for_margin
 
     @functools.cached_property
     def valid(self) -> Node:
@@ -121,30 +123,40 @@ class Program:
     def iteration(self) -> eigen.Iteration:
         return eigen.smallest_eigenvalue(self.matrix, self.valid)
 
-    def above(self, shift: Node | float) -> Node:
-        """Whether the margin exceeds `shift`."""
-        shift = self.graph.lift(shift)
+    def tested(self, shift: Node) -> tuple[eigen.Triangle, Node]:
+        """The margin exceeds `shift` just if this matrix is positive definite and this condition holds."""
         if self.reduction and not shift.varying:
             matrix, definite = self.reduction.reduced(shift)
-            return self.valid & definite & eigen.positive_definite(matrix, self.graph.lift(0.0))
-        return self.valid & eigen.positive_definite(self.matrix, shift)
+            return matrix, self.valid & definite
+        return [[*row[:-1], row[-1] - shift] for row in self.matrix], self.valid
+
+    def above(self, shift: Node | float) -> Node:
+        """Whether the margin exceeds `shift`."""
+        matrix, condition = self.tested(self.graph.lift(shift))
+        return condition & eigen.positive_definite(matrix)
+
+    def inputs(self, numbers: np.ndarray, centre: np.ndarray | None = None) -> dict[Node, Any]:
+        """The uniform inputs. `numbers` are the parameters, and the shifts if they are needed.
+
+        The reduction works from `centre`, and by default from the source's own.
+        """
+        inputs = dict(zip([*self.parameters, *self.shifts], numbers, strict=False))
+        if not (self.reduction and self._source.quadratic):
+            return inputs
+        weights, own = self._source.quadratic.weights(numbers[: len(self.parameters)])
+        shifts = {
+            shift: inputs.get(shift, shift.value)
+            for shift in self.reduction.shifts
+            if shift in inputs or shift.op == "const"
+        }
+        with np.errstate(all="ignore"):
+            block = self._at(self.reduction.block, numbers, (own if centre is None else centre)[None])[0]
+            return inputs | self.reduction.inputs(weights, np.nan_to_num(block, posinf=0, neginf=0), shifts)
 
     def values(self, nodes: Sequence[Node], numbers: np.ndarray) -> list[Any]:
-        """Of uniform nodes. `numbers` are the parameters, and the shifts if they are needed."""
-        inputs = dict(zip([*self.parameters, *self.shifts], numbers, strict=False))
+        """Of uniform nodes."""
         with np.errstate(all="ignore"):
-            if self.reduction and self._source.quadratic:
-                weights, centre = self._source.quadratic.weights(numbers[: len(self.parameters)])
-                block = np.nan_to_num(
-                    self._at(self.reduction.block, numbers, centre[None])[0], posinf=0, neginf=0
-                )
-                shifts = {
-                    shift: inputs.get(shift, shift.value)
-                    for shift in self.reduction.shifts
-                    if shift in inputs or shift.op == "const"
-                }
-                inputs |= self.reduction.inputs(weights, block, shifts)
-            return evaluate(nodes, inputs, np)
+            return evaluate(nodes, self.inputs(numbers), np)
 
     def _at(self, nodes: np.ndarray, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
         inputs = dict(zip(self.parameters, parameters, strict=False)) | dict(

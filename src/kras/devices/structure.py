@@ -129,10 +129,13 @@ def split(device: Device) -> tuple[ModelStructure, np.ndarray]:
 
 
 def quick_jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For small work: in float64, on the CPU, and compiled in a third of the usual time."""
+    """For small work: in float64, on the CPU if JAX has it, and compiled in a third of the usual time."""
     options = accepted(xla_cpu_use_fusion_emitters=False, xla_backend_optimization_level=1)
     compiled = jax.jit(function, compiler_options=options)
-    cpu = jax.devices("cpu")[0]
+    try:
+        cpu = jax.devices("cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        cpu = None
 
     def call(*arguments: Any) -> Any:
         with jax.enable_x64(True), jax.default_device(cpu):

@@ -97,16 +97,17 @@ def sweep(
         raise InputError(f"the confidence must lie between 0 and 1, not {confidence}")
     if save is not None:
         _check_saving(save, samples)
-    if save_cuda is not None:
-        try:
-            write_text(save_cuda, kernel_of(region).cuda_text())
-        except UnsupportedPrimitive as error:
-            raise InputError(f"{quoted(region.name)} has no CUDA kernel: {error}") from None
     space = Axes(region, region.coordinates if axes is None else axes)
     names = tuple(axis.name for axis in space.axes)
     low, high = corners(space, box)
     samples = int(samples)
     sampler = Sampler.over(low, high, seed)
+    if save_cuda is not None:
+        try:
+            whole = Sampler.over(*space.points(np.array([low, high])).values, seed)
+            write_text(save_cuda, kernel_of(region).cuda_text(kernel_parameters(region), whole))
+        except UnsupportedPrimitive as error:
+            raise InputError(f"{quoted(region.name)} has no CUDA kernel: {error}") from None
     began = time.perf_counter()
     with progress.task(f"Sweeping {region.name}", samples) as advance:
         if space.at_rest:
