@@ -51,6 +51,7 @@ class Simulation(Tabular):
         return not self.stopped and bool(np.all(last_fifth < _STILL + 0.05 * np.ptp(curves, axis=1)))
 
     def table(self) -> tuple[list[str], list[tuple]]:
+        """A column for each curve."""
         columns = {"time": self.time} | {f"|V| at bus {bus}": values for bus, values in self.voltages.items()}
         columns |= {f"{name} frequency deviation": values for name, values in self.frequencies.items()}
         for name, points in self.points.items():

@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import kras
-from kras.cli.options import Encoding, GivenCertificate, Json, Models, StudyName, numbers, protect
+from kras.cli.options import (
+    DispatchLimits,
+    Encoding,
+    GivenCertificate,
+    Json,
+    Models,
+    StudyName,
+    numbers,
+    protect,
+)
 from kras.cli.terminal import finish, note_lines
 from kras.errors import InputError, quoted
 
@@ -34,6 +43,7 @@ def simulate(
         Option(metavar="T:DEVICE:NAME:AMOUNT", help="Add to a set-point, such as a unit's Vref."),
     ] = None,
     dispatch: Annotated[bool, Option("--dispatch", help="In a load step, let generation follow.")] = False,
+    dispatch_limits: DispatchLimits = "on",
     certificate: GivenCertificate = None,
     steps: Annotated[int, Option(metavar="N", help="Output steps.")] = 1000,
     encoding: Encoding = None,
@@ -49,7 +59,9 @@ def simulate(
     loaded = kras.load_study(study, encoding=encoding)
     given = kras.load_certificate(certificate) if certificate else None
     steps_of_load = [numbers(text, "T:S", "--load-step") for text in load_step or ()]
-    events: list[Event] = [kras.LoadStep(time, scale, dispatch) for time, scale in steps_of_load]
+    events: list[Event] = [
+        kras.LoadStep(time, scale, dispatch, dispatch_limits) for time, scale in steps_of_load
+    ]
     events += [_kick(loaded, text) for text in kick or ()]
     events += [kras.SetpointStep(*_addition(text, "--setpoint-step", "NAME")) for text in setpoint_step or ()]
     events += [*map(_trip, trip or ()), *_jumps(loaded, jump or [])]

@@ -3,8 +3,11 @@
 A model's derivatives jump there, so evenly spaced scales may miss a stretch that behaves quite differently.
 """
 
+import itertools
+
 import numpy as np
 
+from kras.devices.units.regimes import ON_CORNER
 from kras.system.loading import Loading
 from kras.system.true_models import regime_keys
 
@@ -21,7 +24,7 @@ def scales_with_corners(loading: Loading, scales: np.ndarray) -> np.ndarray:
     equations = loading.study.equations
     if len(scales) < 2 or not any(subsystem.regimes for subsystem in equations.entries):
         return scales
-    key = "corners", loading.rule, scales.tobytes()
+    key = "corners", loading.rule, loading.outage, scales.tobytes()
     if key not in equations.derived:
         equations.derived[key] = np.union1d(scales, _beside_corners(loading, scales))
     return equations.derived[key]
@@ -32,9 +35,7 @@ def _beside_corners(loading: Loading, given: np.ndarray) -> np.ndarray:
     while True:
         scales = np.array(sorted(branches))
         found = [branches[scale] for scale in scales.tolist()]
-        differ = np.array(
-            [bool(one and other) and one != other for one, other in zip(found, found[1:], strict=False)]
-        )
+        differ = np.array([bool(one and other) and one != other for one, other in itertools.pairwise(found)])
         middles = ((scales[:-1] + scales[1:]) / 2)[differ & (np.diff(scales) > _RESOLUTION)]
         if not len(middles):
             break
@@ -42,8 +43,12 @@ def _beside_corners(loading: Loading, given: np.ndarray) -> np.ndarray:
     # Each stretch runs from just after one corner to just before the next.
     starts, ends = np.append(given[0], scales[1:][differ]), np.append(scales[:-1][differ], given[-1])
     clearances = np.minimum(_CLEARANCE, (ends - starts) / 2)
+    # A bisection that lands on a corner by chance has found no stretch.
+    first_branches = [found[0], *itertools.compress(found[1:], differ)]
+    real = (ends > starts) | np.array([bytes([ON_CORNER]) not in branch for branch in first_branches])
+    beside = [(starts + clearances)[1:][real[1:]], (ends - clearances)[:-1][real[:-1]]]
     without_steady_state = [scale for scale, branch in branches.items() if not branch]
-    return np.concatenate([(starts + clearances)[1:], (ends - clearances)[:-1], without_steady_state])
+    return np.concatenate([*beside, without_steady_state])
 
 
 def _branches(loading: Loading, scales: np.ndarray) -> list[bytes]:

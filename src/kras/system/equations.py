@@ -48,10 +48,12 @@ class Points:
         self.parameters[rows] = points.parameters
 
     def repeated(self, count: int) -> "Points":
+        """Copies of its first row."""
         return self[np.zeros(count, int)]
 
     @staticmethod
     def joined(parts: Sequence["Points"]) -> "Points":
+        """The rows of all of them."""
         return Points(
             np.vstack([part.values for part in parts]), np.vstack([part.parameters for part in parts])
         )
@@ -83,6 +85,8 @@ class FramedIsland(NamedTuple):
 
 
 class Equations:
+    """With each subsystem's own model. `true_systems` gives those that are true at another steady state."""
+
     def __init__(
         self,
         network: Network,
@@ -268,6 +272,7 @@ class Equations:
         return abs(self.jacobian(self.nominal)) @ np.maximum(1, np.abs(self.nominal.values[0])) + 1e-30
 
     def residual(self, points: Points) -> np.ndarray:
+        """A row for each point, which is zero at a steady state."""
         outputs = [group.structure.evaluate(*group.of(points)) for group in self.groups]
         return self._sum(points, outputs)
 
@@ -280,6 +285,7 @@ class Equations:
 
     @property
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and the columns of the Jacobian's entries."""
         pairs = [
             np.broadcast_arrays(group.entries[:, :, None], group.entries[:, None, :]) for group in self.groups
         ]
@@ -287,6 +293,7 @@ class Equations:
         return rows, np.concatenate([self.linear_part.col, *(pair[1].ravel() for pair in pairs)])
 
     def jacobian(self, point: Points) -> sparse.csc_array:
+        """Of the residual, at one point."""
         matrix = sparse.csc_array((self.linearise(point)[1][0], self.pattern), (self.size, self.size))
         matrix.eliminate_zeros()
         return matrix
@@ -322,6 +329,7 @@ class Equations:
         ]
 
     def physical(self, values: np.ndarray) -> np.ndarray:
+        """The rows in which no state that is a voltage has collapsed."""
         return np.all(values[:, self.roles == "voltage"] > LOWEST_VOLTAGE, axis=1)
 
     def turned(self, values: np.ndarray, angles: np.ndarray) -> np.ndarray:

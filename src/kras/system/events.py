@@ -13,12 +13,14 @@ from kras.system.study import Study
 class LoadStep:
     """Every load goes to `scale` times its power-flow value.
 
-    The balance machine's set-points follow, or with `dispatch` those of every unit.
+    The balance machine's set-points follow, or with `dispatch` those of every unit. Unless
+    `dispatch_limits` is "off", each unit then stays within its limits of P and Q.
     """
 
     time: float
     scale: float
     dispatch: bool = False
+    dispatch_limits: bool | str = "on"
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ Event = LoadStep | Kick | SetpointStep | Jump | Trip
 
 
 def check_event(study: Study, event: Event, until: float) -> None:
+    """Refuses an event that does not fit the study, or lies outside the simulation."""
     if not isinstance(event, Event):
         raise InputError(
             f"an event is a LoadStep, Kick, SetpointStep, Jump or Trip, not a {type(event).__name__}"

@@ -34,6 +34,7 @@ class _Stop(Exception):
 
 
 def integrate(study: Study, until: float, events: Sequence[Event], steps: int, watch: Watch) -> Trajectory:
+    """From the power flow to the time `until`, with a snapshot at each of `steps` equal steps."""
     if not 0 < until <= 1e6 or not 1 <= steps <= 1_000_000:
         raise InputError("a simulation must last between 0 and 1e6 s, with 1 to 1,000,000 output steps")
     for event in events:

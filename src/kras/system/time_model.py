@@ -17,13 +17,13 @@ from scipy.sparse.linalg import splu
 from kras.devices.structure import quick_jit
 from kras.errors import InputError
 from kras.grid.network import Network
-from kras.system.cases import branch_row, splits, without_branch
+from kras.system.cases import branch_row, splits, why_missing, without_branch
 from kras.system.equations import Equations, Points
 from kras.system.events import Event, Jump, Kick, LoadStep, SetpointStep, Trip
 from kras.system.frames import Frame, Symmetry
-from kras.system.loading import Loading
+from kras.system.loading import Loading, load_rule
 from kras.system.spectrum import state_matrix
-from kras.system.study import LoadRule, Study
+from kras.system.study import Case, Study
 from kras.system.subsystem import Subsystem
 
 PORT_ENTRIES = 5  # u, y and the frame's speed, which is 0 where there is no frame
@@ -42,6 +42,8 @@ class Watch(NamedTuple):
 
 
 class Snapshot(NamedTuple):
+    """The grid at one time."""
+
     time: float
     point: Points  # of the model's own equations
     network: Network
@@ -61,6 +63,8 @@ def _acting(subsystem: Subsystem) -> Subsystem:
 
 
 class TimeModel:
+    """Gives a solver the rates of all states, and applies the events."""
+
     def __init__(self, study: Study, watch: Watch) -> None:
         self.study = study
         self.acting = {subsystem.name: _acting(subsystem) for subsystem in study.subsystems}
@@ -127,6 +131,7 @@ class TimeModel:
         return entries
 
     def start(self) -> np.ndarray:
+        """The state at the power flow."""
         self._evaluate()
         angles = np.zeros(len(self._watch.frames))
         filters = np.repeat(self._ports(angles)[0][:, None], len(self._poles), axis=1)
@@ -179,6 +184,7 @@ class TimeModel:
         ), speeds
 
     def rates(self, time: float, state: np.ndarray) -> np.ndarray:
+        """Of every state, with the network solved."""
         try:
             rates = self._settle(state)
         except RuntimeError:
@@ -197,6 +203,7 @@ class TimeModel:
         return linalg.block_diag(state_matrix(self.equations, self.point), np.diag(-decay))
 
     def snapshot(self, time: float, state: np.ndarray) -> Snapshot:
+        """All that the results need of that state."""
         self._settle(state)
         angles, filters = self._own_states(state)
         return Snapshot(
@@ -210,6 +217,7 @@ class TimeModel:
         )
 
     def apply(self, event: Event, state: np.ndarray) -> np.ndarray:
+        """Lets the event happen, and returns the state after it."""
         state = state.copy()
         match event:
             case LoadStep():
@@ -231,10 +239,11 @@ class TimeModel:
         return state
 
     def _step_load(self, event: LoadStep) -> None:
-        target = Loading(self.study, LoadRule(event.dispatch)).at_scale(event.scale)
+        rule = load_rule(self.study, event.dispatch, dispatch_limits=event.dispatch_limits)
+        target = Loading(self.study, rule).at_scale(event.scale)
         if target is None and event.dispatch:
             raise InputError(
-                f"the power flow has no solution at load scale {event.scale:g}, so nothing can be dispatched"
+                f"{why_missing(self.study, Case(event.scale, rule))}, so nothing can be dispatched"
             )
         parameters = (target.parameters if target else self._parameters_at_load).copy()
         if target is None:

@@ -18,7 +18,7 @@ MOST_SIDES = 16
 _AT_REST = 1e-6  # the largest rate of a state that the model leaves out, per second
 _SAME_OUTPUT = 1e-8
 _AT_OTHER_END = 16  # beside the flags of Regime: it is held, but not at the power flow's end
-_BELOW, _ON, _ABOVE = -1, 0, 1  # a corner
+_BELOW, ON_CORNER, _ABOVE = -1, 0, 1  # in a key
 
 
 class Judgement(NamedTuple):
@@ -52,7 +52,7 @@ class Regimes:
                 on = np.abs(distance) <= AT_EDGE
                 sides = np.where(distance < 0, _BELOW, _ABOVE)
                 if on.any() and number in self._moving[1]:
-                    sides = np.where(on, _ON, sides)
+                    sides = np.where(on, ON_CORNER, sides)
                 keys[len(layout.switches) + number] = sides
             for place in layout.waiting:
                 if not layout.is_angle(place):
@@ -95,7 +95,7 @@ class Regimes:
         watched = {place for place, _ in layout.watched}
         corners = self.judge(self.device, self._point[None]).keys[0, len(layout.switches) :]
         regimes = [Regime.HELD if place in watched else Regime.FREE for place in layout.switches]
-        return np.concatenate([regimes, np.where(corners == _ON, _ABOVE, corners)]).astype(np.int8)
+        return np.concatenate([regimes, np.where(corners == ON_CORNER, _ABOVE, corners)]).astype(np.int8)
 
     def count_sides(self, key: np.ndarray) -> int:
         """How many smooth models meet at a steady state with that key."""
@@ -105,7 +105,7 @@ class Regimes:
         count = len(self.device.layout.switches)
         order = Regime.FREE, Regime.ABOVE, Regime.BELOW, Regime.HELD
         regimes = [[regime for regime in order if flags & regime] for flags in key[:count].tolist()]
-        return [*regimes, *([False, True] if side == _ON else [None] for side in key[count:])]
+        return [*regimes, *([False, True] if side == ON_CORNER else [None] for side in key[count:])]
 
     def layouts(
         self, key: np.ndarray, judgement: Judgement, rest: np.ndarray, voltage: complex, row: int

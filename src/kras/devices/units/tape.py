@@ -116,6 +116,11 @@ class Recorder:
         yield
         self._part = outer
 
+    @property
+    def simulating(self) -> bool:
+        """For what acts only past a `bound`, and so only in a simulation. It must declare no variable."""
+        return self._mode is Mode.ACTING
+
     def holds(self, condition: Signal) -> bool:
         """A test on parameters, which decides what the diagram looks like."""
         choices = self.tape.choices

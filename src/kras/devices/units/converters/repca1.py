@@ -1,7 +1,8 @@
 """REPCA1, the controller of a whole plant's voltage or reactive power, and of its response to frequency."""
 
 from kras.devices.units.arithmetic import Pair, Signal, magnitude
-from kras.devices.units.diagram import Diagram, Limits
+from kras.devices.units.converters.common import controller
+from kras.devices.units.diagram import Diagram
 from kras.devices.units.parts import (
     WECC_GUIDE,
     PlantControl,
@@ -71,7 +72,7 @@ class REPCA1(PlantControl):
             measured = magnitude(voltage[0] - drop[0], voltage[1] - drop[1])
         error = blocks.setpoint(name, measured) - blocks.lag("plant_measured", measured, self.Tfltr)
         error = blocks.limit(blocks.dead_band(error, self.dbd1, self.dbd2), self.emin, self.emax)
-        control = _controller(blocks, "plant_Q", error, self.Kp, self.Ki, (self.Qmin, self.Qmax))
+        control = controller(blocks, "plant_Q", error, self.Kp, self.Ki, (self.Qmin, self.Qmax))
         return blocks.lead_lag("plant_lead", control, lead=self.Tft, lag=self.Tfv)
 
     def _active(self, blocks: Diagram, signals: Signals) -> Signal:
@@ -83,17 +84,5 @@ class REPCA1(PlantControl):
             fall = -signals.bus_frequency(blocks)
             error = error + blocks.dead_band(fall, self.fdbd1, self.fdbd2, slopes=(self.Ddn, self.Dup))
         error = blocks.limit(error, self.femin, self.femax)
-        control = _controller(blocks, "plant_P", error, self.Kpg, self.Kig, (self.Pmin, self.Pmax))
+        control = controller(blocks, "plant_P", error, self.Kpg, self.Kig, (self.Pmin, self.Pmax))
         return blocks.lag("plant_order", control, self.Tg)
-
-
-def _controller(
-    blocks: Diagram, name: str, error: Signal, proportional: Signal, integral: Signal, limits: Limits
-) -> Signal:
-    """With no integral gain, the integrator keeps the value that it has at rest."""
-    if blocks.holds(integral != 0):
-        return blocks.proportional_integral(
-            name, error, proportional=proportional, integral=integral, limits=limits
-        )
-    blocks.zero_at_rest(error)
-    return blocks.limit(proportional * error + blocks.setpoint(name), *limits)
