@@ -73,6 +73,7 @@ class Tape:
     """What a pass has found so far."""
 
     choices: list[bool] = field(default_factory=list)
+    tests: list[Signal] = field(default_factory=list)  # the condition behind each choice
     variables: list[Variable] = field(default_factory=list)
     values: list[Signal] = field(default_factory=list)
     rates: dict[int, Signal] = field(default_factory=dict)
@@ -123,6 +124,7 @@ class Recorder:
 
     def holds(self, condition: Signal) -> bool:
         """A test on parameters, which decides what the diagram looks like."""
+        self.tape.tests.append(condition)
         choices = self.tape.choices
         choices.append(self._layout.choices[len(choices)] if self._layout else bool(condition))
         return choices[-1]
