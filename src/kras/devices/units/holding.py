@@ -16,6 +16,7 @@ from kras.devices.units.tracing import TracedDevice
 
 Drawn = TypeVar("Drawn", bound=TracedDevice)
 _LEAK = 1e-3  # 1/s; it gives an integrator a steady state
+_ROUNDING = 2e-7  # of a signal's terms, so that a device at rest is inside in float32 too
 
 
 def with_limits_settled(device: Drawn, voltage: complex) -> Drawn:
@@ -148,11 +149,13 @@ def _slopes(signals: list[Signal], count: int) -> np.ndarray:
 def _settling_weights(device: TracedDevice, voltage: complex) -> np.ndarray:
     layout = device.layout
     states = _settling_states(layout)
-    tape = _nudged(device, layout, device.rest, voltage, states)
-    matrix = _slopes([tape.rates[place] for place in states], len(states)) - _LEAK * np.eye(len(states))
-    signals = _slopes([tape.switches[place].signal for place, _ in layout.watched], len(states))
-    weights = -np.linalg.solve(matrix.T, signals.T).T
-    return np.column_stack([weights, AT_LIMIT * np.abs(weights).max(axis=1, initial=1)])
+    every = list(range(len(device.rest)))
+    tape = _nudged(device, layout, device.rest, voltage, every)
+    rates = _slopes([tape.rates[place] for place in states], len(every))
+    signals = _slopes([tape.switches[place].signal for place, _ in layout.watched], len(every))
+    weights = -np.linalg.solve(rates[:, states].T - _LEAK * np.eye(len(states)), signals[:, states].T).T
+    terms = (np.abs(signals) + np.abs(weights) @ np.abs(rates)) @ np.abs(device.rest)
+    return np.column_stack([weights, _ROUNDING * (1 + terms)])
 
 
 def _with_delay_orders(device: Drawn, voltage: complex, tape: Tape) -> Drawn:

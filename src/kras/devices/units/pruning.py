@@ -13,6 +13,7 @@ from kras.devices.units.switches import Kind
 from kras.devices.units.tape import Layout, Role, Tape
 
 NUDGE = 1e-30  # the imaginary step that carries a derivative
+GROWING = 1e-9  # 1/s
 _ALWAYS_KEPT = ("", "machine")  # the rotor and its windings
 Probe = Callable[[Sequence[Signal], Pair], tuple[Tape, Pair]]
 
@@ -37,7 +38,7 @@ def needed_variables(
     kept = states & seen & moved
     if dropped := sorted(states - kept):
         alone = _derivatives(rest, voltage, probe, unbounding)[np.ix_(dropped, dropped)]
-        if np.linalg.eigvals(np.nan_to_num(alone)).real.max() > 1e-9:
+        if np.linalg.eigvals(np.nan_to_num(alone)).real.max() > GROWING:
             kept = states
     return kept, seen & set(layout.places(Role.LIMITER))
 

@@ -10,7 +10,7 @@ import numpy as np
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.drawn import DrawnDevice
 from kras.devices.units.holding import all_free, pruned
-from kras.devices.units.pruning import NUDGE
+from kras.devices.units.pruning import GROWING, NUDGE
 from kras.devices.units.switches import AT_EDGE, Kind, Regime, Switch
 from kras.devices.units.tape import Layout, Mode, Tape
 
@@ -22,7 +22,10 @@ _BELOW, ON_CORNER, _ABOVE = -1, 0, 1  # in a key
 
 
 class Judgement(NamedTuple):
-    """A row of `keys` for each steady state: the regimes of each switch, then the side of each corner."""
+    """A row of `keys` for each steady state: the regimes of each switch, then the side of each corner.
+
+    The last corner is where a state that the own layout leaves out begins to grow.
+    """
 
     tape: Tape
     keys: np.ndarray
@@ -42,7 +45,7 @@ class Regimes:
         layout = self.device.layout
         with np.errstate(all="ignore"):
             tape, _ = batch.traced(batch.variables_at(points.T), (points[:, -2], points[:, -1]), Mode.JUDGED)
-            keys = np.empty((len(layout.switches) + len(tape.corners), len(points)), np.int8)
+            keys = np.empty((len(layout.switches) + len(tape.corners) + 1, len(points)), np.int8)
             at_rest = np.ones(len(points), bool)
             for row, place in enumerate(layout.switches):
                 switch = tape.switches[place]
@@ -54,6 +57,7 @@ class Regimes:
                 if on.any() and number in self._moving[1]:
                     sides = np.where(on, ON_CORNER, sides)
                 keys[len(layout.switches) + number] = sides
+            keys[-1] = np.where(self._left_out_grows(batch, points), _ABOVE, _BELOW)
             for place in layout.waiting:
                 if not layout.is_angle(place):
                     at_rest &= abs(tape.rates[place]) <= _AT_REST
@@ -67,6 +71,32 @@ class Regimes:
             if (place, -end) in self.device.layout.watched and (place, end) not in self.device.layout.watched:
                 regimes = regimes | _AT_OTHER_END * np.logical_or(*switch.position(end))
         return regimes
+
+    def _left_out_grows(self, batch: DrawnDevice, points: np.ndarray) -> np.ndarray | bool:
+        """As a self-excited exciter does behind a held regulator, once it is no longer saturated."""
+        if not self._left_out_is_curved:
+            return False
+        matrices = self._among_left_out(batch, batch.variables_at(points.T), points)
+        return np.linalg.eigvals(matrices).real.max(axis=1) > GROWING
+
+    @functools.cached_property
+    def _left_out_is_curved(self) -> bool:
+        device = self.device
+        if not device.layout.waiting:
+            return False
+        values = list(np.outer(device.rest, [1, 3]) + np.array([0, 0.1]))
+        here, far = self._among_left_out(device, values, np.tile(self._point, (2, 1)))
+        return not np.allclose(here, far)
+
+    def _among_left_out(self, batch: DrawnDevice, values: list[Signal], points: np.ndarray) -> np.ndarray:
+        """For each point, the state matrix of the waiting states alone."""
+        waiting = batch.layout.waiting
+        for place, nudges in zip(waiting, 1j * NUDGE * np.eye(len(waiting)), strict=True):
+            values[place] = values[place] + nudges[:, None]
+        rates = batch.traced(values, (points[:, -2], points[:, -1]), Mode.SMALL_SIGNAL)[0].rates
+        shape = len(waiting), len(points)
+        slopes = np.array([np.broadcast_to(np.imag(rates[place]) / NUDGE, shape) for place in waiting])
+        return np.nan_to_num(np.moveaxis(slopes, -1, 0), posinf=0, neginf=0)
 
     @functools.cached_property
     def _moving(self) -> tuple[set[tuple[int, int]], set[int]]:

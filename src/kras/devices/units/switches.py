@@ -165,7 +165,7 @@ class Switch(NamedTuple):
         """All positive while its output stands still. `settled` is its signal at a steady state."""
         limit = self.limit(end)
         if self.kind is Kind.DEAD_BAND:
-            return [end * (limit - settled) + allowance / 100]  # a band may be narrower than AT_LIMIT
+            return [end * (limit - settled) + allowance]
         if self.kind is Kind.BACKLASH:
             return [end * (self.output + limit - settled)]
         if self.kind is Kind.CUT_OUT:
