@@ -9,9 +9,11 @@ import pytest
 
 import kras
 from kras.system import spectrum as spectra
-from kras.system.leaks import hidden_by_leak
+from kras.system.cases import steady_state
+from kras.system.leaks import hidden_by_leak, own_steady_state
 from kras.system.requirement import Requirement
 from kras.system.spectrum import Spectrum, state_matrix, why_it_fails
+from kras.system.study import Case
 from kras.system.zero_modes import Cause
 from support import DATA, PUBLIC
 
@@ -41,6 +43,10 @@ def compensator(x, u, p):
     return [-current.real, -current.imag]
 
 
+def reactive_limit(x, u, p):
+    return [p.most - (x[0] - p.rest)]
+
+
 def at_rest(states):
     def rest(V, I, p):
         own = I / cmath.rect(1, cmath.phase(V))
@@ -57,13 +63,19 @@ MODELS = {
 }
 
 
-def on_one_bus(model, gains, **keys):
+def on_one_bus(model, gains, most=9.0, **keys):
     """Compensators that share bus 2, beside an infinite bus."""
     if model not in kras.devices.catalogue.user_models:
         states, rates = MODELS[model]
-        own = dict(parameters={"K": 1.0}, setpoints=["active", "level", "rest"], at_rest=at_rest(len(states)))
-        kras.register_model(model, rates, compensator, states=states, **own)
-    devices = [dict(name=f"C{k}", bus=2, model=model, K=gain) for k, gain in enumerate(gains, start=1)]
+        own = dict(
+            parameters={"K": 1.0, "most": 9.0},
+            setpoints=["active", "level", "rest"],
+            at_rest=at_rest(len(states)),
+        )
+        kras.register_model(model, rates, compensator, states=states, limits=reactive_limit, **own)
+    devices = [
+        dict(name=f"C{k}", bus=2, model=model, K=gain, most=most) for k, gain in enumerate(gains, start=1)
+    ]
     source = dict(name="Grid", bus=1, model="source")
     return kras.load_study({"network": FILES / "case.raw", "device": [source, *devices], **keys})
 
@@ -122,6 +134,24 @@ def test_a_leak_hides_no_mode_that_matters(gains):
     assert np.linalg.eigvals(state_matrix(study.equations, point)).real.max() < -0.005
     assert "without the integrators' leak" in hidden_by_leak(study, point)
     assert not kras.certify(study).certified and "--integrator-leak" not in reason(study)
+
+
+def test_a_leak_hides_no_limit_that_the_integrators_would_reach():
+    """With more load, they restore the voltage and share by their gains. The leak stops them far short."""
+    study = on_one_bus("voltage integrator", [0.01, 0.02], integrator_leak=0.01)
+    alone = on_one_bus("voltage integrator", [1.0])
+    _, leaky = steady_state(study, Case(1.3))
+    needed = (steady_state(alone, Case(1.3))[1].values - alone.equations.nominal.values)[0, 0]
+    moves = (own_steady_state(study, leaky).values - study.equations.nominal.values)[0, :2]
+    assert moves == pytest.approx([needed / 3, 2 * needed / 3], rel=1e-4) and not hidden_by_leak(study, leaky)
+    tight = on_one_bus("voltage integrator", [0.01, 0.02], most=needed / 2, integrator_leak=0.01)
+    _, leaky = steady_state(tight, Case(1.3))
+    assert not tight.equations.past_limits(leaky)[0] and "'C2' is at or past" in hidden_by_leak(tight, leaky)
+
+
+def test_a_state_that_nothing_reads_may_drift():
+    study = on_one_bus("with a meter", [1.0], integrator_leak=0.01)
+    assert not hidden_by_leak(study, steady_state(study, Case(1.3))[1])
 
 
 @pytest.mark.parametrize("model", ["at a fold", "double integrator"])

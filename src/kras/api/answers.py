@@ -1,14 +1,16 @@
 """The public functions that need no solver."""
 
-from kras.errors import InputError, notify, quoted, some
+from kras.errors import InputError, notify, quoted
 from kras.formats.arguments import CertificateSource, as_certificate
 from kras.formats.study_file import StudySource, load_study
 from kras.system.cases import steady_state, why_missing
 from kras.system.equations import Points
+from kras.system.leaks import own_steady_state
 from kras.system.loading import load_rule
 from kras.system.multistart import Equilibrium, search_equilibria
 from kras.system.spectrum import Spectrum, spectrum_at
 from kras.system.study import Case, Study
+from kras.system.true_models import limit_reached
 from kras.verify.recheck import Verdict, recheck
 
 
@@ -46,12 +48,13 @@ def loaded_state(
     _, point = steady_state(study, case)
     if point is None:
         raise InputError(f"{study.name}: {why_missing(study, case)}")
-    if limited := [
-        quoted(subsystem.name)
-        for subsystem in study.equations.past_limits(point)[0]
-        if subsystem.structure.states
-    ]:
-        notify(f"{some(limited)} is at or past a limit, and the eigenvalues leave its limiter out")
+    if (point := own_steady_state(study, point)) is None:
+        raise InputError(f"{study.name}: without the integrators' leak, no steady state was found {case}")
+    for subsystem in study.equations.past_limits(point)[0]:
+        if subsystem.structure.states:
+            (parameters,), (z,) = study.equations.local(subsystem, point)
+            fault = limit_reached(subsystem, parameters, z) or "is at or past a limit"
+            notify(f"{quoted(subsystem.name)} {fault}. The eigenvalues leave that out, and may be wrong")
     return case, point
 
 

@@ -6,19 +6,24 @@ That changes the model. So a verdict also needs every eigenvalue of the model wi
 import dataclasses
 from collections import defaultdict
 
-from kras.errors import counted
+import numpy as np
+
+from kras.errors import counted, quoted
 from kras.grid.network import Network
 from kras.system.equations import Points
 from kras.system.leaky_devices import with_leak
-from kras.system.linear_model import leak_of, linear_models
+from kras.system.linear_model import leak_of, linear_models, with_leak_rate
 from kras.system.requirement import STABLE, Requirement
 from kras.system.spectrum import describe, spectrum_of
+from kras.system.steady import SteadyStates, follow
 from kras.system.study import Study
 from kras.system.subsystem import at_rest
 from kras.system.zero_modes import without_harmless_zeros
 from kras.tables import Table
 
 _FASTEST_LEAK = 1.0  # 1/s; a faster one would reach the electromechanical modes
+_TRACE = 1e-8  # 1/s
+_AT_REST = 1e-12  # of the size of an equation's terms
 _MOST_STATES = 8000  # for the dense eigenvalues that a verdict then needs
 
 
@@ -57,12 +62,44 @@ def with_leaks(study: Study, table: Table) -> Study:
     )
 
 
+def own_steady_state(study: Study, point: Points, network: Network | None = None) -> Points | None:
+    """The steady state of the model without the leak that belongs to `point`, if one is found.
+
+    With fixed set-points a leaking integrator leaves an error, so the leak is faded out. A trace of it stays,
+    which shares the work among integrators of one error by their gains, as their own dynamics do.
+    """
+    rate = leak_of(study)
+    if not rate:
+        return point
+    equations = study.equations.on(network or study.network)
+    plain = with_leak_rate(equations, point, 0.0)
+    drifting = np.abs(equations.residual(plain)[0]) > _AT_REST * equations.sizes
+    # A state that nothing reads may drift for ever, so its device keeps its leak.
+    unread = abs(equations.jacobian(plain)).sum(axis=0) == 0 if drifting.any() else drifting
+    if not np.any(drifting & ~unread):
+        return point
+    spared = [
+        subsystem.name
+        for subsystem, entries in equations.entries.items()
+        if np.any(unread[entries]) and not np.any((drifting & ~unread)[entries])
+    ]
+    steady = SteadyStates(equations, study.balance if equations is study.equations else None)
+
+    def attempt(start: Points, share: float) -> Points | None:
+        faded = rate * (_TRACE / rate) ** share
+        return steady.from_start(with_leak_rate(equations, start, faded, spared))
+
+    found = follow(point, 1.0, attempt, 1.0)
+    return None if found is None or steady.with_balance(found, np.ones(1, bool))[0] else found
+
+
 def hidden_by_leak(
     study: Study, point: Points, network: Network | None = None, requirement: Requirement = STABLE
 ) -> str:
     """Why a certificate of the study's model says nothing of the user's own at this point, or "".
 
-    A leak is a little damping, so it could make a mode decay that does not.
+    A leak is a little damping, so it could make a mode decay that does not. It could also keep an
+    integrator from running into a limit.
     """
     if not leak_of(study):
         return ""
@@ -70,7 +107,11 @@ def hidden_by_leak(
         return (
             f"a study with integrator_leak needs all its eigenvalues, and so at most {_MOST_STATES:,} states"
         )
-    for model in linear_models(study, point, network):
+    if (own := own_steady_state(study, point, network)) is None:
+        return "without the integrators' leak, no steady state was found"
+    if limited := study.equations.past_limits(own)[0]:
+        return f"without the integrators' leak, {quoted(limited[0].name)} is at or past a limit"
+    for model in linear_models(study, own, network):
         spectrum = spectrum_of(study, model, dense=True)
         if not spectrum.meets(requirement):
             mode = describe(spectrum.worst(requirement))

@@ -1,6 +1,7 @@
 """The grid's equations, linearised at one steady state and kept sparse."""
 
 import functools
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -124,7 +125,7 @@ def linear_models(study: Study, point: Points, network: Network | None = None) -
     They are the user's own, without any leak that the study adds to its integrators.
     """
     systems = true_systems(study.equations.on(network or study.network), point)
-    return [LinearModel(own, _without_leaks(own, at) if leak_of(study) else at) for own, at in systems]
+    return [LinearModel(own, with_leak_rate(own, at, 0.0) if leak_of(study) else at) for own, at in systems]
 
 
 def leak_of(study: Study) -> float:
@@ -132,10 +133,12 @@ def leak_of(study: Study) -> float:
     return float(study.entries.get("integrator_leak", 0))
 
 
-def _without_leaks(equations: Equations, point: Points) -> Points:
+def with_leak_rate(equations: Equations, point: Points, rate: float, spared: Collection[str] = ()) -> Points:
+    """The same point, where every leak has this rate, but for those of the `spared` devices."""
     parameters = point.parameters.copy()
     for group in equations.groups:
         numbered: Any = group.structure.device(np.arange(group.structure.parameters))
         if leaking_states(numbered):
-            parameters[:, group.slots[:, numbered.leak]] = 0
+            chosen = [member.name not in spared for member in group.members]
+            parameters[:, group.slots[chosen, numbered.leak]] = rate
     return Points(point.values, parameters)
