@@ -14,3 +14,4 @@ LOAD_SCALE = 100.0
 SAMPLES = 10**15
 SAVED_SAMPLES = 10**8
 MAGNITUDE = 1e30  # of any number in a network or a study
+TOLERANCES = 10  # in one device, which then has 1,024 corners

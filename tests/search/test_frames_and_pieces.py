@@ -6,7 +6,8 @@ import pytest
 
 import kras
 from kras.analysis.ranges import followed_range
-from kras.formats.certificate_file import from_entries, to_entries
+from kras.certificate.model import to_entries
+from kras.formats.certificate_file import from_entries
 from kras.system.frames import Frame
 from support import ANDES_CASES, DATA, DEVICES, KUNDUR, assert_storage_falls_while_covered, entries
 
@@ -25,12 +26,14 @@ def free():
 @pytest.fixture(scope="module")
 def kundur(tmp_path_factory):
     output = tmp_path_factory.mktemp("kundur") / "study.toml"
-    return kras.init_study(KUNDUR / "kundur.raw", output, dyr=KUNDUR / "kundur_full.dyr")
+    return kras.init_study(KUNDUR / "kundur.raw", output, dyr=KUNDUR / "kundur_full.dyr", swing="torque")
 
 
 @pytest.fixture(scope="module")
 def pieces(kundur):
-    result = kras.certify(kundur, loads=(0.6, 1.2), dispatch=True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("kras.search.policy.MOST_FOR_TERMINAL_PORTS", 0)  # as on a large grid
+        result = kras.certify(kundur, loads=(0.6, 1.2), dispatch=True, dispatch_limits="off")
     assert result.certified, result.reason
     return result.certificate
 
@@ -76,7 +79,7 @@ def test_a_frame_is_refused_where_something_does_not_turn(free, monkeypatch):
 
     assert not altered(free, with_a_source).certified
     with monkeypatch.context() as patch:
-        patch.setattr("kras.verify.recheck.coupling_holds", lambda certificate: True)
+        patch.setattr("kras.verify.matrices.coupling_holds", lambda certificate: True)
         assert "'Grid' does not turn" in altered(free, with_a_source).reason
     assert not altered(free, lambda file: file["subsystems"][0].update(turn=[0.99, 0, 0])).certified
     assert not altered(free, lambda file: file.update(frames=[])).certified
@@ -96,7 +99,8 @@ def test_kundurs_system_needs_no_infinite_bus_over_its_load_range(pieces, tmp_pa
     assert ranges.stable[0] <= ranges.system[0] <= 0.6 and 1.2 <= ranges.system[1] <= ranges.stable[1]
     assert ranges.mw(1) == pytest.approx(967 + 1767) and "limiter" in ranges.stable_ends[0]
     edge = [
-        kras.eigenvalues(pieces.study, ranges.stable[1] + more, dispatch=True).stable for more in (0, 0.002)
+        kras.eigenvalues(pieces.study, ranges.stable[1] + more, dispatch=True, dispatch_limits="off").stable
+        for more in (0, 0.002)
     ]
     assert edge == [True, False]
 
@@ -138,10 +142,9 @@ def test_matrices_of_two_pieces_cannot_be_mixed(pieces):
 
 
 def test_a_request_past_the_stable_range_says_where_and_why_it_ends(kundur):
-    assert (
-        "stable range ends at load scale 1.456" in kras.certify(kundur, loads=(1, 1.5), dispatch=True).reason
-    )
-    assert "a limiter acts in 'G1'" in kras.certify(kundur, loads=(0.4, 1), dispatch=True).reason
+    unlimited = {"dispatch": True, "dispatch_limits": "off"}
+    assert "stable range ends at load scale 1.456" in kras.certify(kundur, loads=(1, 1.5), **unlimited).reason
+    assert "a limiter acts: 'G1'" in kras.certify(kundur, loads=(0.4, 1), **unlimited).reason
 
 
 def test_an_unstable_stretch_in_the_middle_of_a_range_is_not_certified(monkeypatch):
@@ -163,7 +166,7 @@ def test_an_unstable_stretch_in_the_middle_of_a_range_is_not_certified(monkeypat
 def test_npcc_is_refused_with_its_mode(tmp_path):
     files = ANDES_CASES / "npcc"
     result = kras.certify(
-        kras.init_study(files / "npcc.raw", tmp_path / "s.toml", dyr=files / "npcc_full.dyr")
+        kras.init_study(files / "npcc.raw", tmp_path / "s.toml", dyr=files / "npcc_full.dyr", swing="torque")
     )
     assert "unstable at the power flow: it has the eigenvalue +0.011" in result.reason
 
@@ -206,6 +209,10 @@ def test_each_outage_gets_the_verdict_that_a_simulation_bears_out(command, tmp_p
     )
 
 
-def test_the_saved_certificate_of_format_three_has_all_that_is_new():
-    file = json.loads((DATA / "format-3.json").read_text())
-    assert file["format"] == 3 and file["frames"] and file["pieces"] and file["subsystems"][0]["turn"]
+def test_the_saved_certificate_of_format_three_needs_its_frame_and_its_pieces():
+    certificate = kras.load_certificate(DATA / "format-3.json")
+    low, high = certificate.pieces[0].claims.loads
+    load = high if high > 1 else low
+    assert kras.check(certificate, load).certified
+    assert not kras.check(dataclasses.replace(certificate, pieces=()), load).certified
+    assert not kras.check(dataclasses.replace(certificate, frames=())).certified

@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 import pytest
-from test_certificates import assert_valid_by_the_oracle
+from test_certify import assert_valid_by_the_oracle
 
 import kras
-from kras.search import searcher
+from kras.search import policy
 from kras.search.solvers import coupling, primal_dual
 from kras.search.solvers.newton import interior_point, newton_systems
 from kras.system import spectrum
@@ -55,8 +55,8 @@ def test_a_hurried_solve_leaves_no_thin_slack_unused(monkeypatch):
 
 
 def test_filters_that_are_too_slow_to_try_unasked_are_named(monkeypatch):
-    for size in ("_MOST_FOR_ONE_FILTER", "_MOST_FOR_TWO_FILTERS"):
-        monkeypatch.setattr(searcher, size, 0)
+    for size in ("MOST_FOR_ONE_FILTER", "MOST_FOR_TWO_FILTERS"):
+        monkeypatch.setattr(policy, size, 0)
     refused = kras.certify(DATA / "machines39.toml", method="newton")
     poles = re.search(r"--filters (\S+) was not tried", refused.reason)[1]
     assert not refused.certified and kras.certify(DATA / "machines39.toml", filters=poles).certified
@@ -64,7 +64,9 @@ def test_filters_that_are_too_slow_to_try_unasked_are_named(monkeypatch):
 
 def test_the_sparse_search_finds_the_modes_that_matter(monkeypatch, tmp_path):
     files = ANDES_CASES / "npcc"
-    study = kras.init_study(files / "npcc.raw", tmp_path / "study.toml", dyr=files / "npcc_full.dyr")
+    study = kras.init_study(
+        files / "npcc.raw", tmp_path / "study.toml", dyr=files / "npcc_full.dyr", swing="torque"
+    )
     dense = kras.eigenvalues(study)
     monkeypatch.setattr(spectrum, "LARGEST_DENSE", 0)
     sparse = kras.eigenvalues(study)

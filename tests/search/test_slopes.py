@@ -36,7 +36,7 @@ def assert_valid_by_the_oracle(path, scales):
 
 def test_kundurs_system_certifies_for_two_percent_of_load(command, tmp_path):
     files = KUNDUR / "kundur.raw", "--dyr", KUNDUR / "kundur_full.dyr"
-    assert command("init", *files, "--infinite-bus", 1, "-o", "study.toml").status == 0
+    assert command("init", *files, "--swing", "torque", "--infinite-bus", 1, "-o", "study.toml").status == 0
     done = command("run", "study.toml", "--loads", "0.98:1.02", "--slopes", "always", "-o", "out", "--json")
     assert done.status == 0 and done.json["slopes"]
     assert done.json["system"][0] <= 0.98 and done.json["system"][1] >= 1.02
@@ -51,7 +51,7 @@ def test_kundurs_system_certifies_for_two_percent_of_load(command, tmp_path):
     assert run.covered[0] and run.covered[-1]
 
     constant = command("certify", "study.toml", "--loads", "0.98:1.02", "--filters", 3.6, "--slopes", "none")
-    assert constant.status == 1 and "no P and X fit" in constant.out
+    assert constant.status == 1 and "no storage and supply matrices fit" in constant.out
 
 
 @pytest.mark.parametrize(("method", "filters"), [("newton", "4"), ("central", "4"), ("admm", "none")])

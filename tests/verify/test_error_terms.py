@@ -16,8 +16,8 @@ from scipy import sparse
 
 import kras
 from kras.proof.cells import CellTest
-from kras.verify.coupling import kron_reduced
 from kras.verify.local import clear_when_scaled, plain_margins
+from kras.verify.reduction import kron_reduced
 from kras.verify.rounding import UNIT, Ball
 from kras_kernels import enclosure
 from support import alone

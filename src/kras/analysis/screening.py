@@ -7,7 +7,8 @@ import numpy as np
 
 from kras import progress
 from kras.certificate.claims import ConditionRows, OperatingPoints, OtherEquilibria
-from kras.certificate.model import Certificate, Piece
+from kras.certificate.matrix_set import Piece
+from kras.certificate.model import Certificate, top_level
 from kras.errors import InputError
 from kras.files import PathLike, write_csv
 from kras.formats.arguments import CertificateSource, as_certificate
@@ -91,8 +92,12 @@ def screen(
     with progress.task("Screening", count) as advance:
         for operating in ConditionRows(conditions, rule).points(study):
             findings, subjects = zip(*every.best(operating), strict=True)
-            for finding, (name, reserve) in zip(findings, _nearest_to_edge(subjects, operating), strict=True):
-                known = finding.margin is not None and np.isfinite(reserve)
+            for finding, (name, reserve) in zip(
+                findings, _nearest_to_edge(certificate, subjects, operating), strict=True
+            ):
+                known = (
+                    finding.margin is not None and np.isfinite(reserve) and (reserve > 0) == finding.covered
+                )
                 result.certified.append(finding.covered)
                 result.limiting.append(name if known else finding.subsystem)
                 result.reserves.append(reserve if known else None)
@@ -105,14 +110,16 @@ def screen(
 
 
 def _nearest_to_edge(
-    subjects: Sequence[Certificate | Piece], operating: OperatingPoints
+    certificate: Certificate, subjects: Sequence[Piece], operating: OperatingPoints
 ) -> list[tuple[str, float]]:
     nearest = [("", -np.inf)] * len(subjects)
     for subject in set(subjects):
         rows = [row for row, own in enumerate(subjects) if own is subject]
-        names = list((subject.ends[0] if isinstance(subject, Piece) else subject).matrices)
+        names = list(subject.ends[0].matrices)
         for row, values in zip(
-            rows, reserves_at(subject, operating.points[rows], operating.loads[rows]), strict=True
+            rows,
+            reserves_at(certificate, operating.points[rows], operating.loads[rows], subject),
+            strict=True,
         ):
             nearest[row] = names[int(values.argmin())], float(values.min())
     return nearest
@@ -127,7 +134,7 @@ def covers(certificate: CertificateSource, equilibria: Sequence[Equilibrium]) ->
     if any(list(getattr(found, "points", ())) != list(study.by_name) for found in equilibria):
         raise InputError(f"these are not equilibria of the certificate's study, {study.name}")
     operating = next(OtherEquilibria(tuple(found.values for found in equilibria)).points(study))
-    return [finding.covered for finding in judge(certificate, operating)]
+    return [finding.covered for finding in judge(certificate, top_level(certificate), operating)]
 
 
 def require_same_study(certificate: Certificate, study: Study) -> None:

@@ -5,28 +5,31 @@ from typing import NamedTuple
 import numpy as np
 
 from kras.analysis.extraction import held_at
-from kras.certificate.model import Certificate, pieces_near
+from kras.certificate.model import Certificate, own_matrices, pieces_near, top_level, with_matrices
 from kras.system.equations import Points
 from kras.system.simulation import Trajectory
 from kras.system.time_model import Snapshot, Watch
-from kras.verify.coupling import coupling_holds, folded_admittances
+from kras.verify.coupling import NetworkSides
 from kras.verify.local import margins_at
 
 
-class Along(NamedTuple):
+class StorageHistory(NamedTuple):
+    """At each time: the storage function, which subsystems are outside their regions, and if it must fall."""
+
     storage: np.ndarray
     outside: dict[str, np.ndarray]
     covered: np.ndarray
 
 
 def watch_for(certificate: Certificate) -> Watch:
-    every = [certificate, *(piece.ends[0] for piece in certificate.pieces)]
+    """What a simulation must integrate beside the grid, for this certificate and all its pieces."""
+    every = [own_matrices(certificate), *(piece.ends[0] for piece in certificate.pieces)]
     names = dict.fromkeys(name for one in every for name in one.matrices)
     poles = sorted({pole for one in every for pole in one.filters})
     return Watch([certificate.study.subsystem(name) for name in names], poles, certificate.frames)
 
 
-def along(certificate: Certificate, path: Trajectory, points: Points) -> Along:
+def along(certificate: Certificate, path: Trajectory, points: Points) -> StorageHistory:
     """Between two events the matrices are constant. Only then does the storage function fall."""
     watch = watch_for(certificate)
     names = [subsystem.name for subsystem in watch.subsystems]
@@ -44,7 +47,7 @@ def along(certificate: Certificate, path: Trajectory, points: Points) -> Along:
         ]
         angles = np.array([snapshot.frame_angles[order] for snapshot in path.snapshots])
         points = Points(equations.turned(points.values, -angles), points.parameters)
-    result = Along(
+    result = StorageHistory(
         np.zeros(len(time)), {name: np.zeros(len(time), bool) for name in names}, np.zeros(len(time), bool)
     )
     for rows in np.split(np.arange(len(time)), 1 + np.flatnonzero(np.diff(time) == 0)):
@@ -63,7 +66,7 @@ def along(certificate: Certificate, path: Trajectory, points: Points) -> Along:
                 pole * (ports[rows, k] - filters[rows, k, watch.poles.index(pole)]) for pole in region.filters
             ]
             rates = np.hstack([rates, *(lag[:, : region.port.entries] for lag in lags)])
-            result.storage[rows] += np.sum(rates @ region.P * rates, axis=1)
+            result.storage[rows] += np.sum(rates @ region.P.real * rates, axis=1)
     return result
 
 
@@ -73,13 +76,12 @@ def _matrices_for(certificate: Certificate, last: Snapshot, point: Points) -> tu
     pieces = pieces_near(certificate, last.load)
     if last.network is not study.network:
         pieces = [piece for piece in certificate.pieces if piece.claims.outages] + pieces
-    own = held_at(certificate, point)
-    same_loads = np.array_equal(
-        folded_admittances(own, point), folded_admittances(own, study.equations.nominal)
-    )
-    candidates = [own] * same_loads + [piece.at(last.load) for piece in pieces]
-    coupled = [
-        one for one in candidates if coupling_holds(one, last.network, folded_admittances(one, point)[0])
-    ]
-    holding = (one for one in coupled if margins_at(one, point).clear.all())
-    return next(holding, coupled[-1] if coupled else own), bool(coupled)
+    usable = []
+    for piece in (top_level(certificate), *pieces):
+        held = held_at(with_matrices(certificate, piece.at(last.load)), point)
+        sides = NetworkSides(held, point)
+        applies = not held.terminal and (not piece.one_network or sides.has_own_loads(0))
+        if applies and sides.holds(own_matrices(held), last.network, 0):
+            usable.append(held)
+    holding = (one for one in usable if margins_at(one, point).clear.all())
+    return next(holding, usable[-1] if usable else held_at(certificate, point)), bool(usable)

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 from kras import progress
 from kras.analysis.ranges import LoadRange, followed_range
@@ -30,8 +30,8 @@ from kras.report.findings import Findings
 from kras.report.page import render_page
 from kras.search.budget import Budget
 from kras.search.outages import Outages
-from kras.search.rounds import Result
-from kras.system.loading import load_rule
+from kras.search.outcome import Result
+from kras.system.loading import default_dispatch, load_rule
 from kras.system.study import Study
 from kras.tabular import Tabular
 
@@ -72,7 +72,7 @@ def run(
     outages: bool = False,
     dyr: PathLike | None = None,
     reading: dict[str, Any] | None = None,
-    **options: Any,
+    **options: Unpack[searches.CertifyOptions],
 ) -> Run:
     """Does the whole job for `study`, writes the results into `folder`, and returns them.
 
@@ -85,10 +85,11 @@ def run(
     check_writable(folder / "certificate.json")
     study = _study_for(study, folder, dyr, reading or {})
     if dispatch is None:
-        dispatch = bool(study.symmetry.free_islands) and not study.balance
+        dispatch = default_dispatch(study)
     result = searches.certify(study, backend=backend, dispatch=dispatch, widen=True, **options)
-    rule = load_rule(study, dispatch, options.get("buses"), options.get("areas"))
     if (certificate := result.certificate) is None:
+        limits = options.get("dispatch_limits", "on")
+        rule = load_rule(study, dispatch, options.get("buses"), options.get("areas"), limits)
         report = folder / (
             "report-not-certified.html" if (folder / "certificate.json").exists() else "report.html"
         )
@@ -117,7 +118,7 @@ def run(
                 branches.certificate.save(drafts / "outages-certificate.json")
         save_figure(plot_load_range(ranges), drafts / "load-range.png", dpi=150)
         _plot_sections(tightest, drafts, backend)
-        findings = Findings(study, rule, result, ranges, near, sweeps, radius, branches)
+        findings = Findings(study, certificate.claims.rule, result, ranges, near, sweeps, radius, branches)
         write_text(drafts / "report.html", render_page(findings))
         files = [folder / draft.name for draft in sorted(drafts.iterdir())]
         for file in files:
@@ -161,6 +162,8 @@ def _sweeps(regions: list[Region], radius: float | None, backend: str) -> list[S
 
 def _best_proof(certificate: Certificate) -> Proof | None:
     """The largest box that a few seconds can prove, or the one asked for where that falls just short."""
+    if certificate.terminal or certificate.requirement:
+        return None
     if (
         not 0
         < len({region.subsystem.structure for region in nonlinear_regions(certificate)})

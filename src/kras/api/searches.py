@@ -1,7 +1,7 @@
 """The public functions that search. They check what the user passed, and hand it on."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 from kras.certificate.claims import Claims
 from kras.errors import InputError
@@ -12,9 +12,40 @@ from kras.regions.sweeps import check_radius
 from kras.search.certify import find_certificate, searching
 from kras.search.options import Filters, SearchOptions
 from kras.search.outages import Outages, study_outages
-from kras.search.rounds import Result
+from kras.search.outcome import Result
 from kras.search.solvers.admm.options import AdmmOptions
+from kras.system.linear_model import leak_of
 from kras.system.loading import check_scale, load_rule
+from kras.system.requirement import Requirement
+from kras.system.tolerances import ToleranceSource, as_tolerances
+from kras.system.transfers import TransferSource, read_transfer
+from kras.verify.matrices import LEAK_AND_TOLERANCES
+
+
+class CertifyOptions(TypedDict, total=False):
+    """The arguments of `certify` that `run` and the commands hand on."""
+
+    loads: tuple[float, float] | None
+    box: float | None
+    equilibria: bool
+    conditions: ConditionsSource | None
+    transfer: TransferSource | None
+    tolerances: ToleranceSource
+    damping: float | str | None
+    decay: float | None
+    dispatch_limits: bool | str
+    buses: Sequence[int] | None
+    areas: Sequence[int] | None
+    mw: bool
+    method: str
+    ports: str
+    filters: Filters
+    slopes: str
+    solver: str | None
+    admm: AdmmOptions | None
+    ray: str | None
+    state: PathLike | None
+    seconds: float | None
 
 
 def certify(
@@ -24,11 +55,17 @@ def certify(
     box: float | None = None,
     equilibria: bool = False,
     conditions: ConditionsSource | None = None,
+    transfer: TransferSource | None = None,
+    tolerances: ToleranceSource = None,
+    damping: float | str | None = None,
+    decay: float | None = None,
     dispatch: bool = False,
+    dispatch_limits: bool | str = "on",
     buses: Sequence[int] | None = None,
     areas: Sequence[int] | None = None,
     mw: bool = False,
     method: str = "auto",
+    ports: str = "auto",
     filters: Filters = "auto",
     slopes: str = "auto",
     solver: str | None = None,
@@ -39,39 +76,56 @@ def certify(
     widen: bool = False,
     seconds: float | None = None,
 ) -> Result:
-    """Looks for a certificate of the power flow of `study` and of all that is asked besides, and returns the
-    result.
+    """Looks for a certificate of the power flow of `study` and of all that is asked. Returns the result.
 
     What to cover: `loads` is a range of load scales, `box` a radius around the operating point, `equilibria`
-    every stable one that is found, and `conditions` a CSV file, a DataFrame or `Conditions`. With `widen` and
-    none of these, it goes towards both ends of the stable load range.
+    every stable one that is found, and `conditions` a CSV file, a DataFrame or `Conditions`. `transfer` moves
+    generation between areas: (1, 2, 300) is up to 300 MW more from area 1 to area 2. With `widen` and none of
+    these, it goes towards both ends of the stable load range. `tolerances`, such as {"exciter.KA": 0.2},
+    cover every combination of those errors in every device.
 
-    What a load means: with `dispatch`, generation follows it. A load scale changes only the loads at `buses`
-    and in `areas`, if they are given. With `mw`, the conditions hold powers and not factors.
+    What to show: stability, or with `damping` a damping ratio, or with `decay` a rate in 1/s, in every mode.
 
-    How to search: `method`, `filters`, `slopes`, `solver`, `backend`, `admm` and `ray` are as on the command
-    line. With a `state` file, a search that was stopped goes on from there. `seconds` limits the time for
-    pieces.
+    What a load means: with `dispatch`, generation follows it, within its limits unless `dispatch_limits` is
+    "off". A load scale changes only the loads at `buses` and in `areas`, if they are given. With `mw`, the
+    conditions hold powers and not factors.
+
+    How to search: `method`, `ports`, `filters`, `slopes`, `solver`, `backend`, `admm` and `ray` are as on the
+    command line. With a `state` file, a search that was stopped goes on from there. `seconds` limits the time
+    for what goes beyond the plainest certificate.
     """
     options = SearchOptions.checked(
         method=method,
         filters=filters,
         slopes=slopes,
+        ports=ports,
         solver=solver,
         backend=backend,
         admm=admm,
         ray=ray,
         seconds=seconds,
     )
+    requirement = Requirement.checked(damping, decay)
     study = load_study(study)
+    rows = None if conditions is None else as_conditions(conditions, study, mw=mw)
+    moved, span = (None, None) if transfer is None else read_transfer(study, transfer)
+    if moved and loads is not None:
+        raise InputError(
+            "a transfer leaves the loads as they are; ask for a transfer or for a range of loads"
+        )
     claims = Claims(
-        loads=None if loads is None else _load_interval(loads),
+        loads=span if loads is None else _load_interval(loads),
         box=None if box is None else check_radius(box),
-        conditions=None if conditions is None else as_conditions(conditions, study, mw=mw),
-        rule=load_rule(study, dispatch, buses, areas),
+        conditions=rows,
+        rule=load_rule(study, dispatch, buses, areas, dispatch_limits, transfer=moved, conditions=rows),
     )
-    with searching(study, options, state) as searcher:
-        return find_certificate(searcher, claims, equilibria=equilibria, widen=widen)
+    uncertain = as_tolerances(tolerances, study)
+    if uncertain and leak_of(study):
+        raise InputError(f"{study.name}: {LEAK_AND_TOLERANCES}")
+    with searching(study, options, state, requirement, uncertain) as searcher:
+        return find_certificate(
+            searcher, claims, equilibria=equilibria, widen=widen or bool(moved)
+        ).as_result()
 
 
 def outages(
@@ -84,7 +138,7 @@ def outages(
     options = SearchOptions.checked(
         method="newton" if ray else "auto", filters=filters, ray=ray, seconds=seconds
     )
-    with searching(load_study(study), options, None) as searcher:
+    with searching(load_study(study), options) as searcher:
         return study_outages(searcher)
 
 

@@ -3,18 +3,23 @@
 Each claim gives its own operating points, to the search and the recheck.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 
 from kras.grid.network import BranchName, Network
 from kras.newton import sparse_solver
-from kras.system.cases import after_outage
+from kras.system.absence import Absence
+from kras.system.cases import OutageLoading, no_equilibrium
 from kras.system.conditions import Conditions
+from kras.system.corners import scales_with_corners
 from kras.system.equations import Points, Rows
 from kras.system.loading import Loading
+from kras.system.requirement import Requirement
+from kras.system.steady import completed
 from kras.system.study import Case, LoadRule, Study
 
 SCALE_SPACING = 0.005
@@ -24,11 +29,14 @@ _NEAREST_ROOT = 1e-7  # how far from a true equilibrium a saved one may be
 
 @dataclass(frozen=True)
 class OperatingPoints:
+    """Steady states, each on its network. Where one was not `found`, `why_missing` can say why."""
+
     points: Points
     found: np.ndarray
     places: list[str]  # for messages, such as "at load scale 1.2"
     networks: list[Network]
     loads: np.ndarray  # the load scale, or the factor on the whole load; it picks a piece's blend
+    absences: Mapping[str, Callable[[], Absence]] = field(default_factory=dict)  # by place; each is slow
 
     def __len__(self) -> int:
         return len(self.found)
@@ -37,7 +45,9 @@ class OperatingPoints:
         chosen = np.arange(len(self))[rows]
         places = [self.places[row] for row in chosen]
         networks = [self.networks[row] for row in chosen]
-        return OperatingPoints(self.points[chosen], self.found[chosen], places, networks, self.loads[chosen])
+        return OperatingPoints(
+            self.points[chosen], self.found[chosen], places, networks, self.loads[chosen], self.absences
+        )
 
     @staticmethod
     def joined(parts: Sequence["OperatingPoints"]) -> "OperatingPoints":
@@ -47,10 +57,27 @@ class OperatingPoints:
             [place for part in parts for place in part.places],
             [network for part in parts for network in part.networks],
             np.concatenate([part.loads for part in parts]),
+            {place: absence for part in parts for place, absence in part.absences.items()},
         )
+
+    def absence(self, row: int) -> Absence:
+        """Why that steady state is missing, as far as that is known."""
+        return self.absences.get(self.places[row], Absence)()
+
+    def why_missing(self, study: Study, row: int) -> str:
+        """The same as a sentence, with advice."""
+        return no_equilibrium(study, self.places[row], self.absence(row))
+
+
+def _absences(
+    places: list[str], found: np.ndarray, why: Callable[[Any], Absence], arguments: Sequence[Any]
+) -> dict[str, Callable[[], Absence]]:
+    return {places[row]: functools.partial(why, arguments[row]) for row in np.flatnonzero(~found).tolist()}
 
 
 class Claim(Protocol):
+    """Some operating points, and the words for them."""
+
     def describe(self, study: Study) -> str: ...
 
     def points(self, study: Study) -> Iterator[OperatingPoints]:
@@ -62,6 +89,8 @@ def _batches(count: int) -> Iterator[slice]:
 
 
 class OwnEquilibrium:
+    """The one at which the study's devices were put at rest."""
+
     def describe(self, study: Study) -> str:
         return "the power flow's equilibrium" if study.case == Case() else f"the equilibrium {study.case}"
 
@@ -73,25 +102,36 @@ class OwnEquilibrium:
 
 @dataclass(frozen=True, eq=False)
 class LoadScales:
+    """The steady states along the load, or along a transfer."""
+
     scales: np.ndarray
     rule: LoadRule
 
     def describe(self, study: Study) -> str:
-        low, high = self.scales[[0, -1]]
-        return (
-            f"load scale {low:g}" if len(self.scales) == 1 else f"load scales {low:g} to {high:g}"
-        ) + _under(self.rule)
+        return self.rule.span_words(*self.scales[[0, -1]].tolist()) + self.rule.qualifier
 
     def points(self, study: Study) -> Iterator[OperatingPoints]:
-        loading = Loading(study, self.rule)
-        for rows in _batches(len(self.scales)):
-            scales = self.scales[rows]
-            places = [f"at load scale {scale:.6g}" for scale in scales]
-            yield OperatingPoints(*loading.at_scales(scales), places, [study.network] * len(scales), scales)
+        return _along(Loading(study, self.rule), self.scales, study.network)
+
+
+def _along(loading: Loading, scales: np.ndarray, network: Network) -> Iterator[OperatingPoints]:
+    """At these scales, and on both sides of every corner between them."""
+    every = scales_with_corners(loading, scales)
+    for rows in _batches(len(every)):
+        own = every[rows]
+        points, found = loading.at_scales(own)
+        if outage := getattr(loading, "outage", None):
+            places = [str(Case(scale, loading.rule, outage)) for scale in own.tolist()]
+        else:
+            places = [f"at {loading.rule.scale_words(scale)}" for scale in own]
+        absences = _absences(places, found, loading.absence_at, own.tolist())
+        yield OperatingPoints(points, found, places, [network] * len(own), own, absences)
 
 
 @dataclass(frozen=True, eq=False)
 class OtherEquilibria:
+    """Further roots of the same equations, each a vector of the whole system."""
+
     values: tuple[np.ndarray, ...]
 
     def describe(self, study: Study) -> str:
@@ -105,7 +145,7 @@ class OtherEquilibria:
         found = np.zeros(count, bool)
         for row, values in enumerate(self.values):
             if len(values) == equations.size:
-                points.values[row] = values
+                points[[row]] = completed(equations, values)
                 with np.errstate(all="ignore"):
                     residual = equations.residual(points[[row]])
                     residual[:, equations.grid_size :] = 0
@@ -118,11 +158,15 @@ class OtherEquilibria:
 
 @dataclass(frozen=True, eq=False)
 class ConditionRows:
+    """The steady state in each operating condition."""
+
     conditions: Conditions
     rule: LoadRule
 
     def describe(self, study: Study) -> str:
-        return f"{len(self.conditions)} operating conditions" + _under(LoadRule(self.rule.dispatch))
+        count = len(self.conditions)
+        noun = "condition" if count == 1 else "conditions"
+        return f"{count} operating {noun}" + LoadRule(self.rule.dispatch).qualifier
 
     def points(self, study: Study) -> Iterator[OperatingPoints]:
         loading = Loading(study, self.rule)
@@ -130,35 +174,44 @@ class ConditionRows:
         for rows in _batches(len(totals)):
             places = [f"in {self.conditions.label(row)}" for row in range(len(totals))[rows]]
             points, found = loading.in_conditions(self.conditions, rows)
-            yield OperatingPoints(points, found, places, [study.network] * len(places), totals[rows])
-
-
-@dataclass(frozen=True)
-class BranchOutages:
-    branches: tuple[BranchName, ...]
-
-    def describe(self, study: Study) -> str:
-        return (
-            f"the outage of branch {self.branches[0]}"
-            if len(self.branches) == 1
-            else f"{len(self.branches)} outages"
-        )
-
-    def points(self, study: Study) -> Iterator[OperatingPoints]:
-        for rows in _batches(len(self.branches)):
-            networks, points = zip(*(after_outage(study, name) for name in self.branches[rows]), strict=True)
+            absences = _absences(
+                places,
+                found,
+                functools.partial(loading.absence_in, self.conditions),
+                range(len(totals))[rows],
+            )
             yield OperatingPoints(
-                Points.joined([point or study.equations.nominal for point in points]),
-                np.array([point is not None for point in points]),
-                [str(Case(outage=name)) for name in self.branches[rows]],
-                list(networks),
-                np.ones(len(points)),
+                points, found, places, [study.network] * len(places), totals[rows], absences
             )
 
 
-def _under(rule: LoadRule) -> str:
-    at_some = f" at {len(rule.buses)} bus{'es' * (len(rule.buses) > 1)}" if rule.buses else ""
-    return at_some + " with dispatch" * rule.dispatch
+@dataclass(frozen=True, eq=False)
+class BranchOutages:
+    """The steady state with each branch out, at the power flow's load or from each of some `scales`."""
+
+    branches: tuple[BranchName, ...]
+    scales: np.ndarray | None = None
+    rule: LoadRule = LoadRule()
+
+    def describe(self, study: Study) -> str:
+        count = len(self.branches)
+        words = f"the outage of branch {self.branches[0]}" if count == 1 else f"{count} outages"
+        if self.scales is None:
+            return words
+        return f"{words} at {LoadScales(self.scales, self.rule).describe(study)}"
+
+    def points(self, study: Study) -> Iterator[OperatingPoints]:
+        loading = Loading(study, self.rule)
+        scales = np.ones(1) if self.scales is None else self.scales
+        parts: list[OperatingPoints] = []
+        for name in self.branches:
+            after = OutageLoading(loading, name)
+            parts += _along(after, scales, after.network)
+            if sum(map(len, parts)) >= _ROWS_AT_ONCE:
+                yield OperatingPoints.joined(parts)
+                parts = []
+        if parts:
+            yield OperatingPoints.joined(parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,20 +224,30 @@ class Claims:
     conditions: Conditions | None = None
     outages: tuple[BranchName, ...] = ()
     rule: LoadRule = LoadRule()
+    outage_loads: tuple[float, float] | None = None  # each outage is at every load scale of this range
 
     def load_scales(self) -> np.ndarray:
-        if self.loads is None:
-            return np.empty(0)
-        low, high = self.loads
-        return np.linspace(low, high, 1 + int(np.ceil((high - low) / SCALE_SPACING)))
+        """Those at which the range of loads is checked."""
+        return np.empty(0) if self.loads is None else _scales_between(*self.loads)
 
     def of_points(self) -> list[Claim]:
         """All but the box."""
         claims: list[Claim] = [LoadScales(self.load_scales(), self.rule)] if self.loads else []
         claims += [OtherEquilibria(self.equilibria)] if self.equilibria else []
         claims += [ConditionRows(self.conditions, self.rule)] if self.conditions else []
-        return claims + ([BranchOutages(self.outages)] if self.outages else [])
+        scales = _scales_between(*self.outage_loads) if self.outage_loads else None
+        return claims + ([BranchOutages(self.outages, scales, self.rule)] if self.outages else [])
+
+
+def _scales_between(low: float, high: float) -> np.ndarray:
+    return np.linspace(low, high, 1 + int(np.ceil((high - low) / SCALE_SPACING)))
+
+
+def with_requirement(claim: str, requirement: Requirement) -> str:
+    """The words of a claim, with what it says beyond stability."""
+    return f"{claim}, with {requirement} in every mode" if requirement else claim
 
 
 def box_claim(radius: float) -> str:
+    """The words for a box around the operating point."""
     return f"the box of radius {radius:g}"

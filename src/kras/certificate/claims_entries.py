@@ -23,21 +23,28 @@ def claims_entries(claims: Claims) -> dict[str, Any]:
         "equilibria": claims.equilibria,
         "conditions": conditions_entries(claims.conditions) if claims.conditions else None,
     }
-    return entries | rule_entries(claims.rule) | ({"outages": claims.outages} if claims.outages else {})
+    outages = {"outages": claims.outages, "outage_loads": claims.outage_loads}
+    return entries | rule_entries(claims.rule) | {key: value for key, value in outages.items() if value}
 
 
 def read_claims(table: Table) -> Claims:
-    table.allow_only(("loads", "box", "equilibria", "conditions", "outages", *RULE_KEYS))
-    loads = None
-    if "loads" in table:
-        low, high = loads = tuple(table.array("loads", 2).tolist())
-        if not 0 <= low <= high <= limits.LOAD_SCALE:
-            table.fail("loads", f"'loads' must be two rising scales between 0 and {limits.LOAD_SCALE:g}")
+    """From the table `covers` of a certificate or a piece."""
+    table.allow_only(("loads", "box", "equilibria", "conditions", "outages", "outage_loads", *RULE_KEYS))
     return Claims(
-        loads,
+        _scales(table, "loads"),
         table.number("box", None, "not negative"),
         tuple(table.array("equilibria", None, None, default=[])),
         read_conditions(table.table("conditions")) if "conditions" in table else None,
         tuple(read_branch(table, "outages", item) for item in table.list("outages", [])),
         read_rule(table),
+        _scales(table, "outage_loads"),
     )
+
+
+def _scales(table: Table, key: str) -> tuple[float, float] | None:
+    if key not in table:
+        return None
+    low, high = table.array(key, 2).tolist()
+    if not 0 <= low <= high <= limits.LOAD_SCALE:
+        table.fail(key, f"'{key}' must be two rising scales between 0 and {limits.LOAD_SCALE:g}")
+    return low, high

@@ -8,13 +8,17 @@ from typing import Any
 import numpy as np
 
 from kras.certificate.claims import Claims
+from kras.certificate.matrix_set import MatrixSet, OtherStorage, Piece
 from kras.certificate.region import Region
+from kras.certificate.writing import as_json, file_entries
 from kras.errors import InputError, quoted
-from kras.files import PathLike
+from kras.files import PathLike, write_text
 from kras.inequality.slope import Slope
 from kras.system.frames import Frame
+from kras.system.requirement import STABLE, Requirement
 from kras.system.study import Study
 from kras.system.subsystem import Subsystem
+from kras.system.tolerances import Tolerance
 
 CHECKED, SAMPLED, PROVED = "checked at points", "sampled with a bound", "proved"
 KEEP_LOADS = "certify with --loads or --conditions to cover other loads"
@@ -36,7 +40,11 @@ class Certificate:
     Holding one proves nothing by itself: `kras.check` says whether it is valid. `matrices` has P and X of
     each subsystem that is not folded into the network, and `claims` what these alone cover. `pieces` are
     further matrices, for loads and outages that these do not cover. `frames` and `turns` belong to islands
-    in which nothing fixes the angle.
+    in which nothing fixes the angle. Every mode meets the `requirement`, for all parameters within the
+    `tolerances`.
+
+    With `terminal` ports, being inside the regions is no verdict by itself: the network's part is proved at
+    each power flow, by `check`, `screen`, `covers` and `load_range`.
     """
 
     study: Study
@@ -48,17 +56,24 @@ class Certificate:
     slopes: dict[str, Slope] = field(default_factory=dict, repr=False)  # of each P that is not constant
     frames: tuple[Frame, ...] = field(default=(), repr=False)
     turns: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
-    pieces: tuple["Piece", ...] = field(default=(), repr=False)
+    pieces: tuple[Piece, ...] = field(default=(), repr=False)
+    _: dataclasses.KW_ONLY
+    terminal: bool = field(default=False, repr=False)
+    storage_for_each_point: bool = field(default=False, repr=False)
+    other_storages: dict[str, tuple[OtherStorage, ...]] = field(default_factory=dict, repr=False)
+    requirement: Requirement = field(default=STABLE, repr=False)
+    tolerances: tuple[Tolerance, ...] = field(default=(), repr=False)
 
     @property
     def regions(self) -> list[Region]:
+        """Of every subsystem that is not folded into the network."""
         return [self.region(name) for name in self.matrices]
 
     def region(self, name: str) -> Region:
         """The region of the subsystem with that name."""
         subsystem = self.study.subsystem(name)
         if name not in self.matrices:
-            hint = f"; {KEEP_LOADS}" if subsystem.is_load else ""
+            hint = f"; {KEEP_LOADS}" if subsystem.is_load and not self.terminal else ""
             raise InputError(f"{quoted(name)} is folded into the network, so it has no region{hint}")
         return Region(
             subsystem,
@@ -67,63 +82,61 @@ class Certificate:
             self.filters,
             self.slopes.get(name),
             self.turns.get(name),
+            self.terminal,
+            self.requirement,
         )
 
     def save(self, path: PathLike) -> None:
         """Writes it as JSON, with its whole study."""
-        from kras.formats.certificate_file import save_certificate
-
-        save_certificate(self, path)
+        write_text(path, as_json(to_entries(self)))
 
 
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """One set of matrices, or two that are blended in proportion to the load, over `span`.
+def to_entries(certificate: Certificate) -> dict[str, Any]:
+    """The keys of its file."""
+    return file_entries(
+        certificate.study,
+        top_level(certificate),
+        certificate.pieces,
+        frames=certificate.frames,
+        requirement=certificate.requirement,
+        tolerances=certificate.tolerances,
+        evidence=[dataclasses.asdict(item) for item in certificate.evidence],
+    )
 
-    Each blend is an ordinary certificate. What a piece folds into the network may change from one operating
-    point to the next, so its coupling inequality is proved at each.
-    """
 
-    ends: tuple[Certificate, ...]
-    span: tuple[float, float]
-    claims: Claims
+def own_matrices(certificate: Certificate) -> MatrixSet:
+    """Those of its top level."""
+    return MatrixSet(**{one.name: getattr(certificate, one.name) for one in dataclasses.fields(MatrixSet)})
 
-    def shares(self, loads: Any) -> Any:
-        """How much of the last end is in the blend at each load."""
-        low, high = self.span
-        return np.clip((loads - low) / (high - low), 0, 1) if len(self.ends) > 1 else 0.0 * loads
 
-    def at(self, load: float) -> Certificate:
-        first = self.ends[0]
-        last = self.ends[-1]
-        share = self.shares(load)
-        matrices = {
-            name: (mixed(P, last.matrices[name][0], share), mixed(X, last.matrices[name][1], share))
-            for name, (P, X) in first.matrices.items()
-        }
-        return dataclasses.replace(first, matrices=matrices, epsilon=min(first.epsilon, last.epsilon))
+def with_matrices(certificate: Certificate, matrices: MatrixSet) -> Certificate:
+    """The same study, frames, requirement and tolerances, with other matrices and no pieces."""
+    return dataclasses.replace(certificate, **vars(matrices), pieces=())
+
+
+def top_level(certificate: Certificate) -> Piece:
+    """Its own matrices and claims, in the form in which a piece has them."""
+    return Piece((own_matrices(certificate),), (1.0, 1.0), certificate.claims, not certificate.terminal)
 
 
 def evidence_table(evidence: Sequence[Evidence], reason: str) -> tuple[list[str], list[tuple]]:
+    """The columns and rows of a verdict. With no evidence, the one row gives the reason."""
     rows = [dataclasses.astuple(item) for item in evidence]
     return ["claim", "evidence", "detail"], rows or [("not certified", "", reason)]
 
 
-def mixed(first: np.ndarray, last: np.ndarray, share: Any) -> np.ndarray:
-    """With an array of shares, a stack of matrices."""
-    share = np.asarray(share)[..., None, None]
-    return (1 - share) * first + share * last
-
-
 def folded(certificate: Certificate) -> list[Subsystem]:
+    """The subsystems that are part of the network, and so have no matrices."""
     return [one for one in certificate.study.subsystems if one.name not in certificate.matrices]
 
 
 def nonlinear_regions(certificate: Certificate) -> list[Region]:
+    """Those in which the margin depends on the point."""
     return [region for region in certificate.regions if not region.subsystem.device.linear]
 
 
 def with_evidence(certificate: Certificate, *more: Evidence) -> Certificate:
+    """With `more` after the evidence that it has."""
     return dataclasses.replace(certificate, evidence=(*certificate.evidence, *more))
 
 

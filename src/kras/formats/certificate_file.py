@@ -1,101 +1,41 @@
-"""The certificate file. It holds the whole study, and opening it runs no code."""
+"""Reads the certificate file. It holds the whole study, and opening it runs no code."""
 
 import dataclasses
-import json
 import os
 from typing import Any
 
 import numpy as np
 
 from kras import limits
-from kras.certificate.claims import Claims
-from kras.certificate.claims_entries import claims_entries, read_claims
-from kras.certificate.model import Certificate, Evidence, Piece
+from kras.certificate.claims_entries import read_claims
+from kras.certificate.matrix_set import MatrixSet, OtherStorage, Piece
+from kras.certificate.model import Certificate, Evidence
+from kras.certificate.writing import (
+    FOR_EACH_POINT,
+    PLAIN,
+    WITH_FRAMES_AND_PIECES,
+    WITH_SLOPES,
+    WITH_TERMINAL_PORTS,
+)
 from kras.errors import InputError, quoted
-from kras.files import PathLike, read_json, write_text
-from kras.grid.tables import network_entries, network_from_table
+from kras.files import PathLike, read_json
+from kras.grid.tables import network_from_table
 from kras.inequality.port import Port
 from kras.inequality.slope import Slope, variables
-from kras.system.case_entries import case_entries, read_case
+from kras.system.case_entries import read_case
 from kras.system.cases import study_in
 from kras.system.frames import Frame
 from kras.system.placement import STUDY_KEYS, build_study
+from kras.system.requirement import Requirement
 from kras.system.study import Study
 from kras.system.subsystem import Subsystem
+from kras.system.tolerances import as_tolerances
 from kras.tables import Table
 
-# A file has the lowest format that holds it, so that a reader which knows less can open all that it can
-# check.
-_PLAIN, _WITH_SLOPES, _WITH_FRAMES_AND_PIECES = 1, 2, 3
-
-
-def save_certificate(certificate: Certificate, path: PathLike) -> None:
-    write_text(path, _layout(to_entries(certificate), "") + "\n")
-
-
-def to_entries(certificate: Certificate) -> dict[str, Any]:
-    study = certificate.study.base or certificate.study
-    covers = claims_entries(certificate.claims)
-    newer: dict[str, Any] = {}
-    if certificate.study.base:
-        newer["at"] = case_entries(certificate.study.case)
-    if certificate.frames:
-        newer["frames"] = [
-            {"gain": f.gain, "weights": {str(bus): w for bus, w in f.weights.items()}}
-            for f in certificate.frames
-        ]
-    if certificate.pieces:
-        newer["pieces"] = [_piece_entries(piece) for piece in certificate.pieces]
-    is_newer = (
-        newer
-        or covers.keys() != claims_entries(Claims()).keys()
-        or "generators" in (covers["conditions"] or {})
-    )
-    notes = {"notes": list(study.notes)} if study.notes else {}
-    return {
-        "format": _WITH_FRAMES_AND_PIECES if is_newer else _WITH_SLOPES if certificate.slopes else _PLAIN,
-        "epsilon": certificate.epsilon,
-        "filters": certificate.filters,
-        "evidence": [dataclasses.asdict(item) for item in certificate.evidence],
-        "subsystems": _subsystem_entries(certificate),
-        "covers": covers,
-        **newer,
-        "study": {"name": study.name, **study.entries, **notes, "network": network_entries(study.network)},
-    }
-
-
-def _subsystem_entries(certificate: Certificate) -> list[dict[str, Any]]:
-    subsystems = []
-    for name, (P, X) in certificate.matrices.items():
-        subsystem = certificate.study.subsystem(name)
-        entries: dict[str, Any] = {"name": name, "bus": subsystem.bus, "port": subsystem.device.port}
-        entries |= {"turn": certificate.turns[name]} if name in certificate.turns else {}
-        entries |= {"P": P, "X": X} if P.size else {"X": X}
-        if name in certificate.slopes:
-            entries["slope"] = dataclasses.asdict(certificate.slopes[name])
-        subsystems.append(entries)
-    return subsystems
-
-
-def _piece_entries(piece: Piece) -> dict[str, Any]:
-    return {
-        "span": piece.span,
-        "covers": claims_entries(piece.claims),
-        "epsilon": min(end.epsilon for end in piece.ends),
-        "filters": piece.ends[0].filters,
-        "ends": [{"subsystems": _subsystem_entries(end)} for end in piece.ends],
-    }
-
-
-def _layout(value: Any, indent: str) -> str:
-    """JSON with a key to a line, and each array of numbers on one line."""
-    inner = indent + " "
-    if isinstance(value, dict) and value:
-        lines = [f"{inner}{json.dumps(key)}: {_layout(item, inner)}" for key, item in value.items()]
-        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    if isinstance(value, list) and value and isinstance(value[0], dict):
-        return "[" + ", ".join(_layout(item, indent) for item in value) + "]"
-    return json.dumps(value, allow_nan=False, default=lambda array: np.asarray(array).tolist())
+_KEYS_OF_FORMAT = {
+    WITH_FRAMES_AND_PIECES: ("frames", "pieces", "at"),
+    WITH_TERMINAL_PORTS: ("coordinates", "storage", "damping", "decay", "tolerances"),
+}
 
 
 def load_certificate(path: PathLike) -> Certificate:
@@ -106,14 +46,16 @@ def load_certificate(path: PathLike) -> Certificate:
 
 
 def from_entries(entries: Any, name: str) -> Certificate:
+    """From the keys of a file, which messages call `name`."""
     table = Table(entries, name)
     if "format" not in table:
         table.fail("", "it is not a kras certificate: it has no 'format'")
-    if not _PLAIN <= (version := table.integer("format")) <= _WITH_FRAMES_AND_PIECES:
-        table.fail("", f"it has format {version}, and this version of kras reads formats 1 to 3")
-    for key in ("frames", "pieces", "at"):
-        if key in table and version < _WITH_FRAMES_AND_PIECES:
-            table.fail("", f"'{key}' needs format 3, and the file has format {version}")
+    if not PLAIN <= (version := table.integer("format")) <= WITH_TERMINAL_PORTS:
+        table.fail("", f"it has format {version}, and this version of kras reads formats 1 to 4")
+    for needed, keys in _KEYS_OF_FORMAT.items():
+        for key in keys:
+            if key in table and version < needed:
+                table.fail("", f"'{key}' needs format {needed}, and the file has format {version}")
     study = _study(table.table("study"))
     claims = read_claims(table.table("covers", {}))
     if "at" in table:
@@ -126,40 +68,64 @@ def from_entries(entries: Any, name: str) -> Certificate:
     frames = tuple(_frame(Table(item, f"{name}, frames"), study) for item in table.list("frames", []))
     items = [Table(item, f"{name}, evidence") for item in table.list("evidence", [])]
     pieces = [Table(item, f"{name}, piece {k + 1}") for k, item in enumerate(table.list("pieces", []))]
-    return dataclasses.replace(
-        _matrices(study, frames, table, table, slopes_allowed=version >= _WITH_SLOPES),
+    try:
+        requirement = Requirement.checked(table.number("damping", 0.0), table.number("decay", 0.0))
+        tolerances = as_tolerances(table.table("tolerances", {}).entries, study)
+    except InputError as error:
+        raise InputError(f"{name}: {str(error).removeprefix(f'{name}: ')}") from None
+    return Certificate(
+        study,
+        **vars(_matrices(study, table, table, slopes_allowed=version >= WITH_SLOPES)),
         claims=claims,
         evidence=tuple(Evidence(*map(item.text, ("claim", "level", "detail"))) for item in items),
-        pieces=tuple(_piece(piece, study, frames) for piece in pieces),
+        frames=frames,
+        pieces=tuple(_piece(piece, study) for piece in pieces),
+        requirement=requirement,
+        tolerances=tolerances,
     )
 
 
-def _matrices(
-    study: Study, frames: tuple[Frame, ...], header: Table, body: Table, *, slopes_allowed: bool
-) -> Certificate:
-    """`header` has epsilon and the filters, and `body` the subsystems."""
+def _matrices(study: Study, header: Table, body: Table, *, slopes_allowed: bool) -> MatrixSet:
+    """`header` has epsilon, the filters and the kind of port, and `body` the subsystems."""
     filters = checked_poles(header.array("filters", None, default=[]), f"{header.place('')}: 'filters'")
-    certificate = Certificate(study, header.number("epsilon"), filters, {}, frames=frames)
+    matrices, slopes, turns, others = {}, {}, {}, {}
     for k, item in enumerate(body.list("subsystems")):
         name = Table(item, f"{body.place('')}, subsystem {k + 1}").text("name", choices=study.by_name)
         subsystem = study.by_name[name]
         listed = Table(item, f"{body.place('')}, subsystem {quoted(name)}")
-        if name in certificate.matrices:
+        if name in matrices:
             listed.fail("", "it is listed twice")
         if (listed.integer("bus"), listed.text("port")) != (subsystem.bus, subsystem.device.port):
             listed.fail("", f"the study has it at bus {subsystem.bus}, with a {subsystem.device.port} port")
         if "turn" in listed:
-            certificate.turns[name] = listed.array("turn", subsystem.structure.states)
-        certificate.matrices[name] = read_matrices(
-            listed, subsystem.structure.states, Port(len(filters), "turn" in listed)
-        )
+            turns[name] = listed.array("turn", subsystem.structure.states)
+        port = Port(len(filters), "turn" in listed)
+        matrices[name] = read_matrices(listed, subsystem.structure.states, port)
         if slopes_allowed and "slope" in listed:
-            certificate.slopes[name] = _slope(listed, subsystem, len(certificate.matrices[name][0]))
-    return certificate
+            slopes[name] = _slope(listed, subsystem, len(matrices[name][0]))
+        if models := listed.list("other_models", []):
+            place = f"{listed.place('')}, other_models"
+            others[name] = tuple(_other_storage(Table(model, place), port) for model in models)
+    return MatrixSet(
+        header.number("epsilon"),
+        filters,
+        matrices,
+        slopes,
+        turns,
+        terminal=header.text("coordinates", "common", ("common", "terminal")) == "terminal",
+        storage_for_each_point=header.text("storage", None, (FOR_EACH_POINT,)) is not None,
+        other_storages=others,
+    )
 
 
-def _piece(table: Table, study: Study, frames: tuple[Frame, ...]) -> Piece:
-    table.allow_only(("span", "covers", "epsilon", "filters", "ends"))
+def _other_storage(table: Table, port: Port) -> OtherStorage:
+    table.allow_only(("states", "P", "P_imag"))
+    states = tuple(map(str, table.list("states")))
+    return OtherStorage(states, _storage(table, len(states) + port.filter_states))
+
+
+def _piece(table: Table, study: Study) -> Piece:
+    table.allow_only(("span", "covers", "epsilon", "filters", "coordinates", "storage", "ends"))
     ends = [Table(item, f"{table.place('')}, end {k + 1}") for k, item in enumerate(table.list("ends"))]
     low, high = table.array("span", 2).tolist()
     if len(ends) not in (1, 2) or not (low < high if len(ends) == 2 else low <= high):
@@ -168,7 +134,7 @@ def _piece(table: Table, study: Study, frames: tuple[Frame, ...]) -> Piece:
     if claims.box is not None or claims.equilibria:
         table.fail("covers", "a piece covers only loads, conditions and outages")
     return Piece(
-        tuple(_matrices(study, frames, table, end, slopes_allowed=True) for end in ends), (low, high), claims
+        tuple(_matrices(study, table, end, slopes_allowed=True) for end in ends), (low, high), claims
     )
 
 
@@ -184,10 +150,16 @@ def _frame(table: Table, study: Study) -> Frame:
 
 def read_matrices(table: Table, states: int, port: Port) -> tuple[np.ndarray, np.ndarray]:
     """Only the symmetric part of a matrix enters a quadratic form."""
-    size = states + port.filter_states
-    P = table.array("P", size, size) if size else np.empty((0, 0))
+    P = _storage(table, states + port.filter_states)
     X = table.array("X", port.size, port.size)
-    return (P + P.T) / 2, (X + X.T) / 2
+    return P, (X + X.T) / 2
+
+
+def _storage(table: Table, size: int) -> np.ndarray:
+    P = table.array("P", size, size) if size else np.empty((0, 0))
+    if size and "P_imag" in table:
+        P = P + 1j * table.array("P_imag", size, size)
+    return (P + P.conj().T) / 2
 
 
 def _slope(listed: Table, subsystem: Subsystem, states: int) -> Slope:
@@ -203,6 +175,7 @@ def _slope(listed: Table, subsystem: Subsystem, states: int) -> Slope:
 
 
 def checked_poles(poles: Any, place: str) -> tuple[float, ...]:
+    """The poles of port filters, if they are within the limits."""
     if len(poles) > limits.FILTER_POLES or not all(1e-6 <= pole <= 1e6 for pole in poles):
         raise InputError(f"{place} must be at most {limits.FILTER_POLES} poles between 1e-6 and 1e6 rad/s")
     return tuple(map(float, poles))

@@ -34,7 +34,7 @@ def read_device_file(path: PathLike) -> tuple[Study, Certificate | None]:
     """The device's study, and its certificate where the file gives the matrices."""
     entries, places = read_toml(path)
     table = Table(entries, places.top)
-    table.allow_only(("frequency", "device", "point", "line", "matrices"))
+    table.allow_only(("frequency", "swing", "device", "point", "line", "matrices"))
     study = study_from_table(table)
     if "matrices" not in table:
         return study, None

@@ -28,7 +28,7 @@ def variables(subsystem: Subsystem) -> dict[str, int]:
     coordinates = {
         coordinate.name: structure.parameters + k for k, coordinate in enumerate(structure.coordinates)
     }
-    return ({LOAD_SCALE: 0} if subsystem.is_load else {}) | coordinates
+    return ({LOAD_SCALE: subsystem.scale_place} if subsystem.is_load else {}) | coordinates
 
 
 def value_of(subsystem: Subsystem, along: str, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -16,8 +16,10 @@ from kras.formats.arguments import CertificateSource, as_certificate
 from kras.proof.cells import CellTest
 from kras.regions.sweeps import check_radius
 from kras.system.study import Case
+from kras.system.true_models import region_fault
 from kras.verify.local import plain_margins
-from kras.verify.recheck import Verdict, box_points, derivative_fault, matrix_fault
+from kras.verify.matrices import matrix_fault
+from kras.verify.recheck import Verdict, box_points, derivative_fault
 from kras.verify.symmetry import turn_fault
 from kras_kernels.graph.unroll import UnsupportedPrimitive
 
@@ -65,6 +67,11 @@ def prove(certificate: CertificateSource, box: float | None = None, *, seconds: 
         raise InputError(f"the time for a proof must be positive, not {seconds:g}")
     if fault := matrix_fault(certificate):
         return Proof("invalid", fault, box)
+    if certificate.terminal or certificate.requirement:
+        raise InputError("a box cannot be proved for terminal ports, a damping ratio or a decay rate")
+    for region in certificate.regions:
+        if fault := region_fault(region.subsystem):
+            return Proof("invalid", f"{quoted(region.name)} {fault}", box)
     provers = [_Prover(region) for region in certificate.regions]
     deadline = time.monotonic() + seconds
     radius = _sampled_radius(certificate) if box is None else box

@@ -6,7 +6,8 @@ at that point and 0 at the edge, whatever the units and the sizes of P and X.
 
 import numpy as np
 
-from kras.certificate.model import Certificate, Piece
+from kras.certificate.matrix_set import Piece
+from kras.certificate.model import Certificate, top_level, with_matrices
 from kras.certificate.region import Region
 from kras.system.equations import Points
 from kras.system.loading import Loading
@@ -30,21 +31,21 @@ def reserves(
         )[1:]
 
 
-def reserves_at(subject: Certificate | Piece, points: Points, loads: np.ndarray) -> np.ndarray:
+def reserves_at(
+    certificate: Certificate, points: Points, loads: np.ndarray, piece: Piece | None = None
+) -> np.ndarray:
     """A row for each point, and a column for each listed subsystem. A piece's reference is its middle."""
-    first = subject.ends[0] if isinstance(subject, Piece) else subject
-    equations = first.study.equations
+    piece = piece or top_level(certificate)
+    first, last = (with_matrices(certificate, end) for end in (piece.ends[0], piece.ends[-1]))
+    equations = certificate.study.equations
+    middle = max(0.0, float(np.mean(piece.span)))
     reference = equations.nominal
-    if isinstance(subject, Piece):
-        loads = np.append(np.mean(subject.span), loads)
-        reference = Loading(first.study, subject.claims.rule).at_scale(max(0.0, loads[0])) or reference
+    if middle != 1:
+        reference = Loading(certificate.study, piece.claims.rule).at_scale(middle) or reference
     every = Points.joined([reference, points])
-    columns = []
-    for region in first.regions:
-        blend = (
-            (subject.ends[-1].region(region.name), subject.shares(loads))
-            if isinstance(subject, Piece)
-            else None
-        )
-        columns.append(reserves(region, *equations.local(region.subsystem, every), blend))
+    shares = piece.shares(np.append(middle, loads))
+    columns = [
+        reserves(region, *equations.local(region.subsystem, every), (last.region(region.name), shares))
+        for region in first.regions
+    ]
     return np.column_stack(columns)

@@ -15,7 +15,7 @@ from kras.system.requirement import Requirement
 from kras.system.spectrum import Spectrum, damping_ratio
 
 if TYPE_CHECKING:
-    from kras.search.rounds import Result
+    from kras.search.outcome import Result
 
 _MOST_BARS, _MOST_LABELS = 60, 14
 _NEAREST_MODES = 6

@@ -12,7 +12,7 @@ from kras.errors import quoted, some
 from kras.regions.sweeps import Sweep
 from kras.report.device_views import Nearness
 from kras.search.outages import Outages
-from kras.search.rounds import Result
+from kras.search.outcome import Result
 from kras.system.loading import Loading, load_in_mw
 from kras.system.spectrum import Spectrum, participants, spectrum_at
 from kras.system.study import LoadRule, Study

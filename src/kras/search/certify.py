@@ -7,32 +7,48 @@ from collections.abc import Iterator
 import numpy as np
 
 from kras.certificate.claims import Claims, OperatingPoints
-from kras.devices.units.drawn import DrawnDevice
-from kras.errors import some
+from kras.certificate.model import Certificate
+from kras.errors import InputError, some
 from kras.files import PathLike
+from kras.search import policy
 from kras.search.budget import Budget
 from kras.search.checkpoint import Checkpoint
-from kras.search.coverage import Coverage, NoCertificate, coverage_of
+from kras.search.coverage import Coverage, coverage_of
+from kras.search.filters import FASTER_THAN_THE_DECAY
 from kras.search.options import SearchOptions
-from kras.search.pieces import Pieces, cover_conditions, cover_loads
-from kras.search.rounds import Result
-from kras.search.searcher import Searcher
+from kras.search.outcome import NoCertificate, SearchOutcome, SearchStatus
+from kras.search.pieces import cover_conditions, cover_loads
+from kras.search.searcher import NOT_A_PROOF_OF_INSTABILITY, Searcher
 from kras.search.widest import widest_load_range
 from kras.system.loading import Loading
 from kras.system.multistart import search_equilibria
+from kras.system.requirement import STABLE, Requirement
 from kras.system.study import Study
+from kras.system.tolerances import Tolerance
 
 _STRETCHES = (1.5, 1.3, 1.15)
-_MOST_BEFORE_PIECES = (
-    1_500  # entries of all the X. Beyond it pieces cost less than filters with every load listed
-)
+_MOST_ROWS_TO_STRETCH = 2000  # more rows than these span all that will come
 
 
 @contextlib.contextmanager
-def searching(study: Study, options: SearchOptions, state: PathLike | None) -> Iterator[Searcher]:
+def searching(
+    study: Study,
+    options: SearchOptions,
+    state: PathLike | None = None,
+    requirement: Requirement = STABLE,
+    tolerances: tuple[Tolerance, ...] = (),
+) -> Iterator[Searcher]:
+    """A searcher for this study, with its saved state, and with Ray if the options ask for it."""
     study.require_dynamics("certify")
+    if min(options.poles or [np.inf]) <= requirement.decay:
+        raise InputError(f"the filters' poles must be faster than the decay of {requirement.decay:g} /s")
+    frames = tuple(
+        dataclasses.replace(frame, gain=max(frame.gain, FASTER_THAN_THE_DECAY * requirement.decay))
+        for frame in study.symmetry.frames
+    )
+    blank = Certificate(study, 0.0, (), {}, frames=frames, requirement=requirement, tolerances=tolerances)
     with Checkpoint(state) as checkpoint, contextlib.ExitStack() as stack:
-        searcher = Searcher(study, options, checkpoint)
+        searcher = Searcher(blank, options, checkpoint)
         if options.ray:
             from kras.cluster import connected
 
@@ -42,73 +58,90 @@ def searching(study: Study, options: SearchOptions, state: PathLike | None) -> I
 
 def find_certificate(
     searcher: Searcher, claims: Claims, *, equilibria: bool = False, widen: bool = False
-) -> Result:
+) -> SearchOutcome:
+    """Covers `claims`, in the order that `policy.py` gives. With `widen` and no claims, the load range."""
+    options = searcher.options
     try:
-        if widen and not (claims.of_points() or claims.box is not None or equilibria):
-            nominal = searcher.cover(coverage_of(searcher.study, Claims(rule=claims.rule)))
-            return widest_load_range(searcher, nominal, claims.rule) if nominal.certified else nominal
-        coverage = coverage_of(searcher.study, claims)
-        in_pieces = searcher.options.may_use_pieces and (claims.loads or claims.conditions)
-        result = _whole_or_in_pieces(searcher, coverage) if in_pieces else searcher.cover(coverage)
+        asks_nothing = not (claims.of_points() or claims.box is not None or equilibria)
+        outcome = _cover(searcher, coverage_of(searcher.blank, claims))
+        if outcome.certified and widen and asks_nothing:
+            return widest_load_range(searcher, outcome, claims.rule)
     except NoCertificate as error:
-        return Result(
-            False, str(error), method="none" if searcher.options.second_opinion else searcher.options.method
-        )
-    if equilibria and result.certified:
-        result = _cover_equilibria(searcher, result)
-    return _widen_for_conditions(searcher, result)
+        return dataclasses.replace(error.outcome, method="none" if options.second_opinion else options.method)
+    if equilibria and outcome.certified:
+        outcome = _cover_equilibria(searcher, outcome)
+    return _widen_for_conditions(searcher, outcome)
 
 
-def _whole_or_in_pieces(searcher: Searcher, coverage: Coverage) -> Result:
-    """Real units nearly always need filters, and the power flow alone shows cheaply how many."""
-    study = searcher.study
-    claims = coverage.claims
-    count = len(coverage.listed)
-    has_units = any(isinstance(subsystem.device, DrawnDevice) for subsystem in study.subsystems)
-    if not has_units and (whole := searcher.cover(coverage, most=_MOST_BEFORE_PIECES)).certified:
-        return whole
-    own = searcher.cover(coverage_of(study, Claims(box=claims.box, rule=claims.rule), look=False))
-    if own.certificate is None:
+def _cover(searcher: Searcher, coverage: Coverage) -> SearchOutcome:
+    claims, choices = coverage.claims, searcher.policy
+    many_points = bool(claims.loads or claims.conditions)
+    if not (choices.may_go_beyond_plain and (many_points or searcher.blank.tolerances)):
+        return searcher.plainest(coverage)
+    if not choices.has_units:
+        most = policy.MOST_WITH_LOADS_LISTED if many_points else np.inf
+        if (whole := searcher.plainest(coverage, most)).certified:
+            return whole
+    exact = dataclasses.replace(searcher.blank, tolerances=())
+    alone = Claims(box=claims.box, rule=claims.rule)
+    own = searcher.plainest(coverage_of(exact, alone, look=False))
+    if not own.certified:
         return own
-    poles = own.certificate.filters
-    if (
-        has_units
-        and searcher.size(count, poles) <= _MOST_BEFORE_PIECES
-        and (wider := searcher.extend(own, coverage))
-    ):
-        return wider
-    coverage.require_stable(300)
+
+    poles = own.form.poles
+    forms = choices.for_wider(poles, one_steady_state=not many_points)
+    small = choices.size(len(coverage.listed(False)), poles) <= policy.MOST_WITH_LOADS_LISTED
+    if choices.has_units and own.form not in forms and (small or not many_points):
+        forms.insert(0, own.form)
     budget = Budget(searcher.options.seconds)
-    pieces = cover_loads(searcher, claims, poles, budget) if claims.loads else Pieces()
-    if claims.loads and pieces.failure:
-        spans = [piece.span for piece in pieces.found]
-        part = f" {min(spans)[0]:g} to {max(spans)[1]:g} fits." if spans else ""
-        return _refusal(
-            own, pieces, f"no certificate covers load scales {claims.loads[0]:g} to {claims.loads[1]:g}", part
-        )
+    last = own
+    for number, form in enumerate(forms):
+        last = searcher.attempt(coverage, form, own.method, budget)
+        if last.status in (SearchStatus.CERTIFIED, SearchStatus.NO_MODEL):
+            return last
+        if number == 0:
+            coverage.require_stable(300)
+    if not many_points:
+        return _refusal(own, last, "no certificate covers the tolerances", "Narrower ones may fit.")
+    if not forms:
+        coverage.require_stable(300)
+    if (
+        searcher.blank.tolerances
+        and not (own := _cover(searcher, coverage_of(searcher.blank, alone))).certified
+    ):
+        return own
+    return _in_pieces(searcher, own, claims)
+
+
+def _in_pieces(searcher: Searcher, own: SearchOutcome, claims: Claims) -> SearchOutcome:
+    """`own` is the certificate of the power flow, to which the pieces are added."""
+    poles = own.form.poles
+    budget = Budget(searcher.options.seconds)
+    pieces = cover_loads(searcher, claims, poles, budget) if claims.loads else SearchOutcome()
+    if claims.loads and not pieces.certified:
+        spans = [piece.span for piece in pieces.pieces]
+        part = f"One covers {claims.rule.span_words(min(spans)[0], max(spans)[1])}." if spans else ""
+        wanted = claims.rule.span_words(*claims.loads)
+        return _refusal(own, pieces, f"no certificate covers {wanted}", part)
     if claims.conditions:
-        pieces += cover_conditions(searcher, claims, poles, budget)
-    return (
-        _refusal(own, pieces, "no certificate covers all the conditions", "")
-        if pieces.failure
-        else pieces.added_to(own)
-    )
+        pieces = pieces.then(cover_conditions(searcher, claims, poles, budget))
+    if not pieces.certified:
+        return _refusal(own, pieces, "no certificate covers all the conditions", "")
+    return own.with_pieces(pieces)
 
 
-def _refusal(own: Result, pieces: Pieces, what: str, advice: str) -> Result:
-    reason = f"{what}: {pieces.failure}.{advice} This does not show that the grid is unstable."
-    return Result(
-        False, reason, None, own.method, own.iterations + pieces.iterations, own.rounds + pieces.rounds
-    )
+def _refusal(own: SearchOutcome, failure: SearchOutcome, what: str, advice: str) -> SearchOutcome:
+    reason = " ".join(filter(None, [f"{what}: {failure.reason}.", advice, NOT_A_PROOF_OF_INSTABILITY]))
+    return dataclasses.replace(own.then(failure), reason=reason, method=own.method)
 
 
-def _cover_equilibria(searcher: Searcher, result: Result) -> Result:
+def _cover_equilibria(searcher: Searcher, result: SearchOutcome) -> SearchOutcome:
     """All the stable ones at once, or else one after another for as long as they fit."""
     first = result.certificate
     assert first is not None
     stable = [found.values for found in search_equilibria(searcher.study)[1:] if found.stable]
 
-    def extended(numbers: list[int]) -> Result | None:
+    def extended(numbers: list[int]) -> SearchOutcome | None:
         return searcher.extend(
             result, dataclasses.replace(first.claims, equilibria=tuple(stable[k] for k in numbers))
         )
@@ -124,21 +157,23 @@ def _cover_equilibria(searcher: Searcher, result: Result) -> Result:
                 kept = [*kept, k]
     if best is not result and first.pieces:
         of_pieces = sum(len(piece.claims.of_points()) for piece in first.pieces)
-        best = Pieces(list(first.pieces), list(first.evidence[-of_pieces:])).added_to(best)
+        best = best.with_pieces(SearchOutcome(pieces=first.pieces, evidence=first.evidence[-of_pieces:]))
     numbers = some((k + 2 for k in [-1, *kept]), 50)
     summary = f"It covers {1 + len(kept)} of the {1 + len(stable)} stable equilibria found: number {numbers}."
     return dataclasses.replace(best, reason=f"{best.reason}. {summary}")
 
 
-def _widen_for_conditions(searcher: Searcher, result: Result) -> Result:
+def _widen_for_conditions(searcher: Searcher, result: SearchOutcome) -> SearchOutcome:
     """If the inequalities hold with room to spare, also covers conditions further from their mean."""
     if result.certificate is None or result.certificate.claims.conditions is None:
         return result
     study = searcher.study
     claims = result.certificate.claims
     conditions = result.certificate.claims.conditions
+    if len(conditions) > _MOST_ROWS_TO_STRETCH:
+        return result
     factors, generation = conditions.for_loads(study), conditions.for_generation(study)
-    coverage = coverage_of(study, claims, look=False)
+    coverage = coverage_of(searcher.blank, claims, look=False)
     for stretch in _STRETCHES if np.ptp(factors, axis=0).any() else ():
         points, found = Loading(study, claims.rule).at_factors(
             factors + (stretch - 1) * (factors - factors.mean(axis=0)), generation

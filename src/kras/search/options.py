@@ -16,17 +16,28 @@ Filters = str | Sequence[float] | None
 class Slopes(Enum):
     """What may follow the operating point where one constant certificate does not reach."""
 
-    AUTO = "auto"  # P and X, in pieces
+    AUTO = "auto"  # a storage matrix for each point, and then pieces
     ALWAYS = "always"  # P alone, by a slope, from the first try
     NONE = "none"
 
 
+class PortChoice(Enum):
+    """What the supply matrices act on."""
+
+    AUTO = "auto"
+    COMMON = "common"  # voltage and current in the common frame, as in the paper
+    TERMINAL = "terminal"  # |V|, its angle, P and Q
+
+
 @dataclass(frozen=True, kw_only=True)
 class SearchOptions:
+    """How to search. `checked` makes them from what a user passed."""
+
     method: str = "newton"
     second_opinion: bool = True  # whether a general solver may try after the method has failed
     poles: tuple[float, ...] | None = None  # None leaves them to the search
     slopes: Slopes = Slopes.AUTO
+    ports: PortChoice = PortChoice.AUTO
     solver: str | None = None
     backend: str = "auto"
     admm: AdmmOptions | None = None
@@ -40,6 +51,7 @@ class SearchOptions:
         method: str = "auto",
         filters: Filters = "auto",
         slopes: str = "auto",
+        ports: str = "auto",
         solver: str | None = None,
         backend: str = "auto",
         admm: AdmmOptions | None = None,
@@ -50,6 +62,7 @@ class SearchOptions:
         for name, value, known in (
             ("method", method, METHODS),
             ("choice of slopes", slopes, [s.value for s in Slopes]),
+            ("kind of port", ports, [choice.value for choice in PortChoice]),
         ):
             if value not in known:
                 raise InputError(f"unknown {name} {quoted(value)}; {suggest(str(value), known)}")
@@ -68,17 +81,13 @@ class SearchOptions:
             second_opinion=method == "auto",
             poles=_parse_filters(filters),
             slopes=Slopes(slopes),
+            ports=PortChoice(ports),
             solver=solver,
             backend=backend,
             admm=admm,
             ray=ray,
             seconds=seconds,
         )
-
-    @property
-    def may_use_pieces(self) -> bool:
-        """ADMM's owners agree on one X each, for one network."""
-        return self.slopes is Slopes.AUTO and not self.method.startswith("admm")
 
 
 def _parse_filters(filters: Filters) -> tuple[float, ...] | None:

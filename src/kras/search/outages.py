@@ -15,8 +15,9 @@ from kras.files import PathLike, write_csv
 from kras.grid.network import BranchName
 from kras.search.budget import Budget
 from kras.search.certify import find_certificate
-from kras.search.pieces import Pieces, richer, run_jobs, try_piece
-from kras.search.rounds import CertificateForm, Result
+from kras.search.outcome import SearchOutcome
+from kras.search.pieces import halve_until_it_fits, run_jobs
+from kras.search.policy import CertificateForm
 from kras.search.searcher import Searcher
 from kras.system.cases import splits
 from kras.system.stable_range import Obstacle, explained, obstacle_at
@@ -85,24 +86,17 @@ def study_outages(searcher: Searcher) -> Outages:
                 )
             advance(1)
     looked = time.perf_counter()
-    result, pieces = _cover(searcher, sorted(severity, key=severity.__getitem__))
-    certificate = pieces.added_to(result).certificate if result.certified else None
-    covering = [
-        claims
-        for claims in ([certificate.claims] if certificate else []) + [p.claims for p in pieces.found]
-        if claims.outages
-    ]
+    outcome, refused = _cover(searcher, sorted(severity, key=severity.__getitem__))
+    certificate = outcome.certificate
+    every = [certificate.claims, *(piece.claims for piece in certificate.pieces)] if certificate else []
+    covering = [claims for claims in every if claims.outages]
     for name in severity:
         if any(name in claims.outages for claims in covering):
             outages[name] = dataclasses.replace(
                 outages[name], verdict=OutageVerdict.CERTIFIED.value, reason=""
             )
         else:
-            cause = pieces.refused.get(name) or (
-                "the time ran out; --seconds gives more"
-                if result.certified
-                else f"the power flow has no certificate: {result.reason}"
-            )
+            cause = refused.get(name) or f"the power flow has no certificate: {outcome.reason}"
             outages[name] = dataclasses.replace(
                 outages[name], reason=f"its eigenvalues are stable, but {cause}"
             )
@@ -137,42 +131,38 @@ def _first_look(study: Study, name: BranchName, operating: OperatingPoints) -> O
     return Outage(*name, verdict.value, reason, stable)
 
 
-def _cover(searcher: Searcher, names: list[BranchName]) -> tuple[Result, Pieces]:
-    """`names` has the mildest outage first. One certificate for all if there is one, and else pieces."""
+def _cover(searcher: Searcher, names: list[BranchName]) -> tuple[SearchOutcome, dict[BranchName, str]]:
+    """One certificate for all if there is one, and else pieces; and why each outage that is left has none.
+
+    `names` has the mildest outage first.
+    """
     budget = Budget(searcher.options.seconds or DEFAULT_SECONDS)
     nominal = find_certificate(searcher, Claims())
-    if nominal.certificate is None or not names:
-        return nominal, Pieces()
-    form = CertificateForm(nominal.certificate.filters)
+    if not (nominal.certified and names):
+        return nominal, {}
+    form = searcher.policy.for_piece(nominal.form.poles, blend=False)
     if not form.poles and (whole := searcher.extend(nominal, Claims(outages=tuple(names)))):
-        return whole, Pieces()
+        return whole, {}
     # Many mild outages fit one piece, and the severe ones need one each.
     workers = usable_cores()
     mild = len(names) * 3 // 4 if len(names) > 8 * workers else 0
     shares = [names[:mild], names[mild:]] if mild else np.array_split(np.arange(len(names)), workers)
     groups = [share if isinstance(share, list) else [names[k] for k in share] for share in shares]
-    jobs = [
-        functools.partial(_split_until_it_fits, names=group, form=form, budget=budget)
-        for group in groups
-        if group
-    ]
+    jobs = [functools.partial(_in_pieces, names=group, form=form, budget=budget) for group in groups if group]
     with progress.task("Certifying the outages"):
-        return nominal, run_jobs(searcher, jobs, budget)
+        found = [pair for pairs in run_jobs(searcher, jobs, budget) for pair in pairs]
+    pieces = functools.reduce(SearchOutcome.then, (outcome for _, outcome in found))
+    refused = {name: outcome.reason for group, outcome in found if not outcome.certified for name in group}
+    return nominal.with_pieces(pieces), refused
 
 
-def _split_until_it_fits(
+def _in_pieces(
     searcher: Searcher, *, names: list[BranchName], form: CertificateForm, budget: Budget
-) -> Pieces:
-    pieces = Pieces()
-    waiting = [(names, form)]
-    while waiting and budget.left > 0:
-        group, own_form = waiting.pop()
-        if pieces.take(try_piece(searcher, Claims(outages=tuple(group)), own_form, budget)):
-            continue
-        if len(group) > 1:
-            waiting += [(group[(len(group) + 1) // 2 :], form), (group[: (len(group) + 1) // 2], form)]
-        elif more := richer(searcher, own_form):
-            waiting.append((group, more))
-        else:
-            pieces.refused[group[0]] = pieces.failure
-    return pieces
+) -> list[tuple[list[BranchName], SearchOutcome]]:
+    def claims_of(group: list[BranchName]) -> Claims:
+        return Claims(outages=tuple(group))
+
+    def halves(group: list[BranchName]) -> list[list[BranchName]]:
+        return [group[: (len(group) + 1) // 2], group[(len(group) + 1) // 2 :]]
+
+    return list(halve_until_it_fits(searcher, names, claims_of, halves, form, budget))

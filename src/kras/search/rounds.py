@@ -1,11 +1,12 @@
-"""One search: solve, add the wanted points that fail, and solve again until none is left."""
+"""One attempt: solve, add the wanted points that fail, and solve again until none is left."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from kras import progress
-from kras.certificate.model import Certificate, Evidence, Piece, evidence_table, with_evidence
+from kras.certificate.matrix_set import MatrixSet
+from kras.certificate.model import with_evidence, with_matrices
 from kras.devices.source import Source
 from kras.errors import quoted, some
 from kras.inequality.port import Port
@@ -13,65 +14,28 @@ from kras.regions.sweeps import sample_box
 from kras.search.budget import Budget
 from kras.search.checkpoint import Checkpoint
 from kras.search.coverage import Coverage
+from kras.search.linearised import RESERVE, far_apart
 from kras.search.networks import NetworkScenarios
-from kras.search.problem import Matrices, Outcome, Problem, Solution, Solver
+from kras.search.outcome import SearchOutcome, SearchStatus
+from kras.search.policy import CertificateForm
+from kras.search.problem import Matrices, Problem, Solution, Solver, SolverStatus
 from kras.search.scenarios import Scenarios
-from kras.search.slopes import scheduling_variable
-from kras.system.subsystem import Subsystem
-from kras.tabular import Tabular
-from kras.verify.recheck import recheck, recheck_piece
+from kras.verify.points import judge
+from kras.verify.symmetry import framed_islands
 
 _MOST_ROUNDS = 30
 _POLISHING_ROUNDS = 8  # after these, a point near the edge but inside is good enough
 _LARGEST_X = 1e3
 _EPSILON = 1e-4
 _FRESH_SAMPLES = 1_000_000
+_MOST_ROWS, _FIRST_ROWS, _ROWS_ADDED = 600, 150, 30  # of more than the most, each round looks at only some
+_ROWS_AT_ONCE = 512
+Ends = tuple[MatrixSet, ...]
 
 
-@dataclass(frozen=True)
-class CertificateForm:
-    """What a certificate may use beside a constant P and X."""
+class ScenarioRounds:
+    """Looks for matrices of one form that cover `coverage`, with one solver."""
 
-    poles: tuple[float, ...] = ()
-    slopes: bool = False
-    blend: bool = False  # only a piece can be one
-
-
-@dataclass(frozen=True)
-class Result(Tabular):
-    """What `certify` found. `certificate` is None unless it passed the recheck, and `reason` says why.
-
-    `iterations` counts the solver's steps, and `rounds` its solves. `history` has a row for each ADMM
-    iteration: the residuals r and s, and the least t_i.
-    """
-
-    certified: bool
-    reason: str
-    certificate: Certificate | None = field(default=None, repr=False)
-    method: str = "none"
-    iterations: int = 0
-    rounds: int = 0
-    history: tuple[tuple[float, float, float], ...] = field(default=(), repr=False)
-
-    def table(self) -> tuple[list[str], list[tuple]]:
-        return evidence_table(self.certificate.evidence if self.certificate else (), self.reason)
-
-
-@dataclass(frozen=True)
-class Attempt:
-    """For a piece, `result` has no certificate: what passed the recheck is `piece`, with its `evidence`."""
-
-    result: Result
-    infeasible: bool = False  # shown by the solver, rather than given up on
-    piece: Piece | None = None
-    evidence: tuple[Evidence, ...] = ()
-
-
-class _Failure(Exception):
-    pass
-
-
-class Search:
     def __init__(
         self,
         coverage: Coverage,
@@ -88,145 +52,188 @@ class Search:
         self._checkpoint = checkpoint
         self._budget = budget
         self._solutions: list[Solution] = []
-        low, high = coverage.span
-        self._blend = form.blend and low < high
-        self._shares = (coverage.operating.loads - low) / (high - low) if self._blend else None
-
-    def run(self) -> Attempt:
-        try:
-            return self._confirmed(self._rounds())
-        except np.linalg.LinAlgError:
-            return Attempt(self._result(f"the {self._solver.name} method's answer was not accurate enough"))
-        except _Failure as failure:
-            return Attempt(self._result(str(failure)), self._solutions[-1].outcome is Outcome.INFEASIBLE)
-
-    def _result(self, reason: str, certificate: Certificate | None = None) -> Result:
-        steps = sum(solution.iterations for solution in self._solutions)
-        history = tuple(row for solution in self._solutions for row in solution.history)
-        return Result(
-            certificate is not None,
-            reason,
-            certificate,
-            self._solver.name,
-            steps,
-            len(self._solutions),
-            history,
+        self._listed = coverage.listed(form.terminal)
+        self._port = Port(len(form.poles), bool(coverage.blank.frames), form.terminal)
+        count = len(coverage.operating)
+        self._rows = (
+            np.arange(count) if count <= _MOST_ROWS else self._far_apart(np.arange(count), _FIRST_ROWS)
         )
 
-    def _rounds(self) -> list[Certificate]:
-        """The ends, which cover every wanted point by the search's own arithmetic."""
-        coverage = self._coverage
-        study = coverage.study
-        solver = self._solver
-        port = Port(len(self._form.poles), bool(study.symmetry.frames))
-        subsystems = list(coverage.listed)
-        if not coverage.is_piece and solver.keeps_every_bus(len(subsystems), port):
+    def _far_apart(self, rows: np.ndarray, more: int) -> np.ndarray:
+        return rows[far_apart(self._coverage.operating.points.values[rows], more)]
+
+    def run(self) -> SearchOutcome:
+        try:
+            self._begin()
+            outcome = self._rounds()
+        except np.linalg.LinAlgError:
+            reason = f"the {self._solver.name} method's answer was not accurate enough"
+            outcome = SearchOutcome(SearchStatus.GAVE_UP, reason)
+        return replace(
+            outcome,
+            form=self._form,
+            method=self._solver.name,
+            iterations=sum(solution.iterations for solution in self._solutions),
+            rounds=len(self._solutions),
+            history=tuple(row for solution in self._solutions for row in solution.history),
+        )
+
+    def _begin(self) -> None:
+        coverage, form, study = self._coverage, self._form, self._coverage.study
+        subsystems = list(self._listed)
+        one_network = not coverage.folds_changing_loads(form.terminal)
+        if one_network and self._solver.keeps_every_bus(len(subsystems), self._port):
             known = set(subsystems)
             subsystems += [s for s in study.subsystems if s not in known and not isinstance(s.device, Source)]
+        low, high = coverage.span
+        shares = (coverage.operating.loads - low) / (high - low) if form.blend and low < high else None
         mix = (
-            np.ones((len(coverage.operating), 1))
-            if self._shares is None
-            else np.column_stack([1 - self._shares, self._shares])
+            np.ones((len(coverage.operating), 1)) if shares is None else np.column_stack([1 - shares, shares])
         )
-        networks = NetworkScenarios(coverage, subsystems, port, mix, scaled=solver.scaled)
-        scenarios = [self._scenarios(subsystem) for subsystem in subsystems]
+        self._scenarios = [
+            Scenarios(coverage, subsystem, form, shares, self._rows) for subsystem in subsystems
+        ]
+        islands = framed_islands(coverage.blank)
+        self._turns = dict(study.symmetry.turns)
+        for own, subsystem in zip(self._scenarios, subsystems, strict=True):
+            if own.has_an_angle and study.network.island_of(subsystem.bus) in islands:
+                self._turns.setdefault(subsystem.name, np.zeros(subsystem.structure.states))
+        scaled = self._solver.scaled
+        self._networks = NetworkScenarios(
+            coverage, subsystems, self._port, mix, self._rows, turning=self._turns, scaled=scaled
+        )
+        for own, units in zip(self._scenarios, self._networks.units, strict=True):
+            own.begin(units, self._turns.get(own.subsystem.name), scaled=scaled)
+        self._of_listed = self._scenarios[: len(self._listed)]
+
+    def _rounds(self) -> SearchOutcome:
+        coverage = self._coverage
         good_enough = None  # covers all that is wanted, but with some points near an edge
         for number in range(_MOST_ROUNDS):
-            local = [
-                own.problem(self._form.poles, units, scaled=solver.scaled)
-                for own, units in zip(scenarios, networks.units, strict=True)
-            ]
-            problem = Problem(
-                local, networks.networks, networks.mix, port, coverage.single_point, coverage.is_piece
-            )
-            data = [
-                *(ports.maps.data for ports in problem.networks),
-                *(part for own in local for part in (own.F, own.W, own.mix)),
-            ]
-            solution = solver.solve(problem, self._checkpoint.slot(solver.name, data), self._budget)
-            self._solutions.append(solution)
-            if solution.outcome is not Outcome.SOLVED:
-                if good_enough:
-                    return good_enough
-                raise _Failure(self._explain(solution))
-            ends = self._ends(scenarios[: len(coverage.listed)], solution.matrices)
+            solution = self._solve()
+            if solution.status is not SolverStatus.SOLVED:
+                return self._confirmed(good_enough) if good_enough else self._failure(solution)
+            ends = self._ends(solution.matrices)
             if coverage.single_point:
-                return ends
-            found = [networks.add_failures(solution.matrices, [own.used for own in local])]
-            with progress.task("Looking for points that fail", len(coverage.listed)) as advance:
-                for own in scenarios[: len(coverage.listed)]:
-                    found.append(
-                        own.add_failures(
-                            [end.region(own.subsystem.name) for end in ends], self._backend, number
-                        )
-                    )
-                    advance(1)
-            if not any(outside for _, outside in found):
-                good_enough = ends
-                if coverage.is_piece or number >= _POLISHING_ROUNDS or not any(near for near, _ in found):
-                    return ends
+                return self._confirmed(ends)
+            reserves = self._add_failures(ends, solution, number)
+            if min(reserves) <= 0:
+                continue
+            good_enough = ends
+            polishing = coverage.wide and not self._form.free_storage and number < _POLISHING_ROUNDS
+            if polishing and min(reserves) < RESERVE:
+                continue
+            inside_tolerances = [own.add_failures_inside_tolerances() for own in self._of_listed]
+            if not any(inside_tolerances):
+                outcome = self._confirmed(ends)
+                if outcome.certified or not self._add_what_the_recheck_found(ends, solution, number):
+                    return outcome
+            good_enough = None
         if good_enough:
-            return good_enough
-        names = ["the network", *(quoted(subsystem.name) for subsystem in coverage.listed)]
-        failing = [name for name, (_, outside) in zip(names, found, strict=True) if outside]
-        raise _Failure(f"after {_MOST_ROUNDS} rounds, wanted operating points still fail at {some(failing)}")
-
-    def _scenarios(self, subsystem: Subsystem) -> Scenarios:
-        study = self._coverage.study
-        parameters, points = study.equations.local(subsystem, self._coverage.operating.points)
-        sloped = self._form.slopes and (subsystem.structure.states or self._form.poles)
-        return Scenarios(
-            subsystem,
-            (parameters, points),
-            box=self._coverage.claims.box,
-            turn=study.symmetry.turns.get(subsystem.name),
-            variable=scheduling_variable(subsystem, parameters, points) if sloped else None,
-            shares=self._shares,
+            return self._confirmed(good_enough)
+        failing = tuple(
+            one.name for one, reserve in zip(self._listed, reserves[1:], strict=True) if reserve <= 0
         )
+        where = some(map(quoted, failing)) or "the network"
+        reason = f"after {_MOST_ROUNDS} rounds, wanted operating points still fail at {where}"
+        return SearchOutcome(SearchStatus.GAVE_UP, reason, limiting=failing)
 
-    def _ends(self, scenarios: list[Scenarios], matrices: list[Matrices]) -> list[Certificate]:
-        study = self._coverage.study
-        factor = _LARGEST_X / max(np.abs(own.X).max() for own in matrices[: len(scenarios)])
-        claims = {} if self._coverage.is_piece else {"claims": self._coverage.claims}
-        framed = {"frames": study.symmetry.frames, "turns": study.symmetry.turns}
-        ends = [Certificate(study, 0.0, self._form.poles, {}, **claims, **framed) for _ in matrices[0].X]  # type: ignore[arg-type]
-        for own, found in zip(scenarios, matrices, strict=False):
-            name = own.subsystem.name
-            for k, end in enumerate(ends):
-                P = factor * found.P[k]
+    def _solve(self) -> Solution:
+        coverage, networks = self._coverage, self._networks
+        local = [own.problems() for own in self._scenarios]
+        self._used = [problems[0].used for problems in local]
+        problem = Problem(
+            local, networks.networks, networks.mix, self._port, coverage.single_point, coverage.wide
+        )
+        data = [ports.maps.data for ports in problem.networks]
+        data += [part for own in local for one in own for part in (*one.real_form[1:3], one.mix)]
+        solution = self._solver.solve(problem, self._checkpoint.slot(self._solver.name, data), self._budget)
+        self._solutions.append(solution)
+        return solution
+
+    def _add_failures(self, ends: Ends, solution: Solution, number: int) -> list[float]:
+        """How much is left at the worst wanted point: of the network, and then of each subsystem."""
+        reserves = [self._networks.add_failures(solution.matrices, self._used)]
+        certificate = with_matrices(self._coverage.blank, ends[0])
+        with progress.task("Looking for points that fail", len(self._listed)) as advance:
+            for own in self._of_listed:
+                reserves.append(
+                    own.add_failures(certificate.region(own.subsystem.name), self._backend, number)
+                )
+                advance(1)
+        return reserves
+
+    def _add_what_the_recheck_found(self, ends: Ends, solution: Solution, number: int) -> bool:
+        """The rounds skip some points, networks and frequencies. Says whether that was the cause."""
+        coverage = self._coverage
+        every_row = len(self._rows) == len(coverage.operating)
+        if every_row and self._add_hidden_failures(ends):
+            return True
+        if coverage.folds_changing_loads(self._form.terminal) or not every_row:
+            piece, covered = coverage.as_piece(ends), []
+            for start in range(0, len(coverage.operating), _ROWS_AT_ONCE):
+                some_points = coverage.operating[start : start + _ROWS_AT_ONCE]
+                covered += [finding.covered for finding in judge(coverage.blank, piece, some_points)]
+            failing = np.flatnonzero(np.logical_not(covered))
+            self._networks.want(self._far_apart(failing, _ROWS_ADDED) if len(failing) else failing)
+            if len(fresh := np.setdiff1d(failing, self._rows)):
+                self._rows = np.append(self._rows, fresh := self._far_apart(fresh, _ROWS_ADDED))
+                for own in self._scenarios:
+                    own.want(fresh)
+        hidden = not every_row and self._add_hidden_failures(ends)
+        return min(self._add_failures(ends, solution, number)) <= 0 or hidden
+
+    def _add_hidden_failures(self, ends: Ends) -> bool:
+        found = [own.add_hidden_failures(ends[0].epsilon) for own in self._of_listed]
+        return any(found)
+
+    def _ends(self, answers: list[Matrices]) -> Ends:
+        form, scenarios = self._form, self._of_listed
+        factor = _LARGEST_X / max(np.abs(own.X).max() for own in answers[: len(scenarios)])
+        answers = [Matrices([factor * P for P in own.P], factor * own.X) for own in answers[: len(scenarios)]]
+        room = min(own.take(found) for own, found in zip(scenarios, answers, strict=True))
+        ends = []
+        for end in range(len(answers[0].X)):
+            matrices, slopes, others = {}, {}, {}
+            for own, found in zip(scenarios, answers, strict=True):
+                name = own.subsystem.name
+                P = found.P[0][end]
                 if own.variable:
-                    P, end.slopes[name] = own.variable.split(factor * found.P)
-                end.matrices[name] = P, factor * found.X[k]
-        room = min(own.largest_epsilon([end.region(own.subsystem.name) for end in ends]) for own in scenarios)
-        return [replace(end, epsilon=float(f"{min(_EPSILON, room / 1000):.0e}")) for end in ends]
+                    P, slopes[name] = own.variable.split(found.P[0])
+                matrices[name] = P, found.X[end]
+                if storages := own.other_storages(end):
+                    others[name] = storages
+            epsilon = float(f"{min(_EPSILON, room / 1000):.0e}")
+            for_each_point = form.free_storage or (form.terminal and not form.slopes)
+            ends.append(
+                MatrixSet(
+                    epsilon, form.poles, matrices, slopes, self._turns, form.terminal, for_each_point, others
+                )
+            )
+        return tuple(ends)
 
-    def _confirmed(self, ends: list[Certificate]) -> Attempt:
-        piece = (
-            Piece(tuple(ends), self._coverage.span, self._coverage.claims)
-            if self._coverage.is_piece
-            else None
-        )
-        verdict = recheck_piece(piece) if piece else recheck(ends[0])
-        if not verdict.certified:
-            raise _Failure(f"the {self._solver.name} method's answer failed the recheck: {verdict.reason}")
-        if piece:
-            return Attempt(self._result(verdict.reason), piece=piece, evidence=verdict.evidence)
-        certificate = with_evidence(ends[0], *verdict.evidence)
-        if box := certificate.claims.box:
+    def _confirmed(self, ends: Ends) -> SearchOutcome:
+        outcome = self._coverage.rechecked(ends)
+        if not outcome.certified:
+            reason = f"the {self._solver.name} method's answer failed the recheck: {outcome.reason}"
+            return replace(outcome, reason=reason)
+        if (certificate := outcome.certificate) and (box := certificate.claims.box):
             sweeps, evidence = sample_box(certificate, box, _FRESH_SAMPLES, self._backend)
-            if failing := [quoted(found.device) for found in sweeps if found.inside < found.samples]:
-                raise _Failure(f"fresh samples of the box fell outside the regions of {some(failing)}")
-            certificate = with_evidence(certificate, evidence)
-        return Attempt(self._result(verdict.reason, certificate))
+            if failing := tuple(found.device for found in sweeps if found.inside < found.samples):
+                reason = f"fresh samples of the box fell outside the regions of {some(map(quoted, failing))}"
+                return SearchOutcome(SearchStatus.FAILED_RECHECK, reason, limiting=failing)
+            return replace(outcome, certificate=with_evidence(certificate, evidence))
+        return outcome
 
-    def _explain(self, solution: Solution) -> str:
-        found = "no P and X fit"
-        if solution.outcome is Outcome.GAVE_UP:
+    def _failure(self, solution: Solution) -> SearchOutcome:
+        status, found = SearchStatus.INFEASIBLE, "no storage and supply matrices fit"
+        if solution.status is SolverStatus.GAVE_UP:
+            status = SearchStatus.GAVE_UP
             found = f"the {self._solver.name} method stopped, because {solution.trouble}"
         if solution.blame is None or not np.any(solution.blame > 0):
-            return found
-        listed = self._coverage.listed
-        shares = np.maximum(solution.blame[: len(listed)], 0) / np.maximum(solution.blame, 0).sum()
+            return SearchOutcome(status, found)
+        shares = np.maximum(solution.blame[: len(self._listed)], 0) / np.maximum(solution.blame, 0).sum()
         worst = [k for k in np.argsort(-shares)[:4] if shares[k] >= shares.max() / 4]
-        names = ", ".join(f"{quoted(listed[k].name)} ({100 * shares[k]:.0f} %)" for k in worst)
-        return f"{found}; the subsystems that limit the search most are {names}"
+        names = ", ".join(f"{quoted(self._listed[k].name)} ({100 * shares[k]:.0f} %)" for k in worst)
+        reason = f"{found}; the subsystems that limit the search most are {names}"
+        return SearchOutcome(status, reason, limiting=tuple(self._listed[k].name for k in worst))

@@ -1,193 +1,244 @@
 """Chooses the points at which a subsystem's inequality is imposed, and finds those where it fails."""
 
-import itertools
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from kras.certificate.model import mixed
+from kras.certificate.matrix_set import OtherStorage
 from kras.certificate.region import Region
+from kras.devices.structure import ModelStructure
 from kras.errors import quoted
-from kras.inequality.engine import backend_for, kernel_parameters
-from kras.inequality.matrices import rates_and_port, surplus
-from kras.regions.sweeps import SEARCH_SEEDS
-from kras.search.coverage import NoCertificate
-from kras.search.problem import LocalProblem
-from kras.search.slopes import SchedulingVariable
+from kras.inequality.port import Port
+from kras.search.box_search import BoxSearch
+from kras.search.constant_storage import ConstantStorage
+from kras.search.coverage import Coverage
+from kras.search.free_storage import FreeStorage
+from kras.search.linearised import Linearised, Setting
+from kras.search.outcome import NoCertificate, SearchStatus
+from kras.search.policy import CertificateForm
+from kras.search.problem import LocalProblem, Matrices
+from kras.search.slopes import scheduling_variable
+from kras.system.local_models import LocalModel, local_models, state_names, turn_of
 from kras.system.subsystem import Subsystem
-from kras_kernels import kernel
-from kras_kernels.sampling import Sampler
+from kras.system.tolerances import Uncertainty, Variant, variants
+from kras.system.true_models import Side, region_fault
 
 _FIRST = 7  # scenarios beside the nominal one, from the operating points and again from the box
 _FIRST_IN_A_BLEND = 4
-_ADDED = 4
-_CORNERS = 256
-_SAMPLES = 1 << 17
-_STARTS = 6
-_MOVES = 12
-# A point counts as failing well before its margin is zero, so that its neighbours pass too.
-_RESERVE = 0.25
-
-
-@dataclass(frozen=True)
-class _Linearised:
-    """Points as the inequality sees them. A shift is along a slope, or the share in a blend, or else 0."""
-
-    jacobians: np.ndarray
-    shifts: np.ndarray
-
-    def __getitem__(self, rows: slice | list[int] | np.ndarray) -> "_Linearised":
-        return _Linearised(self.jacobians[rows], self.shifts[rows])
-
-    def __add__(self, more: "_Linearised") -> "_Linearised":
-        return _Linearised(
-            np.concatenate([self.jacobians, more.jacobians]), np.append(self.shifts, more.shifts)
-        )
-
-    def surplus(self, ends: Sequence[Region]) -> np.ndarray:
-        region = ends[0]
-        P, X = region.P, region.X
-        if region.slope:
-            P = P + self.shifts[..., None, None] * region.slope.P
-        elif len(ends) > 1:
-            P, X = mixed(P, ends[1].P, self.shifts), mixed(X, ends[1].X, self.shifts)
-        return surplus(*rates_and_port(self.jacobians, region.filters, np, region.turn), P, X, region.epsilon)
+_DOWNHILL_STEPS = 1.0, 0.5, 0.25  # of a tolerance
+Key = tuple[ModelStructure, ...]  # the sides of a model
 
 
 class Scenarios:
-    """`operating` is the parameters and the points that are wanted. In a blend, each has one of `shares`."""
+    """Of one subsystem. Each model that it has at some wanted point gets a storage matrix of its own.
+
+    In a blend, each operating point has one of `shares`. `rows` are the points to look at first.
+    """
 
     def __init__(
         self,
+        coverage: Coverage,
         subsystem: Subsystem,
-        operating: tuple[np.ndarray, np.ndarray],
-        *,
-        box: float | None,
-        turn: np.ndarray | None,
-        variable: SchedulingVariable | None,
+        form: CertificateForm,
         shares: np.ndarray | None,
+        rows: np.ndarray,
     ) -> None:
         self.subsystem = subsystem
-        self.variable = variable
-        self._turn = turn
+        self._coverage = coverage
+        self._form = form
         self._shares = shares
-        self._box = subsystem.box(box) if box and not subsystem.device.linear else None
-        self._generator = np.random.default_rng(0)
-        self._operating = operating  # not their Jacobians, which are many times as large
-        wanted = self._linearised(*operating)
-        first = _FIRST if shares is None else _FIRST_IN_A_BLEND
-        self._chosen = _spread(wanted, 2 if subsystem.device.linear and not variable else first)
-        if self._box:
-            corners = wanted[:1] + self._linearised(subsystem.parameters, self._corners())
-            self._chosen += _spread(corners, _FIRST)[1:]
+        self._own: Key = (subsystem.structure,)
+        self._parameters, self._points = coverage.study.equations.local(subsystem, coverage.operating.points)
+        self._speeds = coverage.study.equations.speeds(subsystem, coverage.operating.points)
+        self._variants = [Variant(subsystem), *variants(coverage.study, subsystem, coverage.blank.tolerances)]
+        self._has_storage = bool(subsystem.structure.states or form.poles)
+        sloped = form.slopes and self._has_storage
+        self.variable = scheduling_variable(subsystem, self._parameters, self._points) if sloped else None
+        radius = coverage.claims.box
+        self._box = BoxSearch(*subsystem.box(radius)) if radius and not subsystem.device.linear else None
+        if self._box and (fault := region_fault(subsystem)):
+            raise NoCertificate(
+                SearchStatus.NO_MODEL, f"{quoted(subsystem.name)} {fault}, so it can have no box"
+            )
+        self._wanted: dict[Key, list[LocalModel]] = defaultdict(list)  # not their Jacobians, which are large
+        self._sets: dict[Key, ConstantStorage | FreeStorage] = {}
+        self.want(rows)
 
-    def problem(self, poles: tuple[float, ...], units: np.ndarray, *, scaled: bool) -> LocalProblem:
-        shifts = self._chosen.shifts
-        blended = self._shares is not None
-        mix = np.column_stack([1 - shifts, shifts]) if blended else np.ones((len(shifts), 1))
-        if self.variable:
-            mix = self.variable.mix(shifts)
-        return LocalProblem.at(
-            self._chosen.jacobians, mix, poles, units, turn=self._turn, scaled=scaled, blended=blended
+    def want(self, rows: np.ndarray) -> None:
+        """Also looks at these operating points from now on."""
+        for model in self._models(rows, self._variants):
+            self._wanted[model.structures].append(model)
+
+    def _models(self, rows: np.ndarray, chosen: Sequence[Variant]) -> list[LocalModel]:
+        models = local_models(
+            self.subsystem, self._parameters[rows], self._points[rows], self._speeds[rows], chosen
+        )
+        return [LocalModel(rows[model.rows], model.variants, model.sides, model.fault) for model in models]
+
+    @property
+    def has_an_angle(self) -> bool:
+        """In any of its models, as where a plant's frequency measurement counts only outside a dead band."""
+        return any("angle" in state.role for key in self._wanted for state in key[0].coordinates)
+
+    def begin(self, units: np.ndarray, turn: np.ndarray | None, *, scaled: bool) -> None:
+        """Picks the first scenarios. `units` are the solver's for the port."""
+        forming = self._form.terminal and self.subsystem.device.port == "current"
+        self._units = units, np.concatenate([units[2:4], units[:2], units[4:]]) if forming else units
+        self._turn, self._scaled = turn, scaled
+        setting = self._setting(self._own, (np.arange(self.subsystem.structure.states),))
+        wanted = self._linearised(self._wanted[self._own][0]) if self._wanted.get(self._own) else None
+        chosen = self._at(self.subsystem.point[None]) if wanted is None else wanted[:1]
+        if wanted is not None and not self._is_free(self._own):
+            first = _FIRST if self._shares is None else _FIRST_IN_A_BLEND
+            constant = self.subsystem.device.linear and not (self.variable or self._form.terminal)
+            chosen = wanted.spread(2 if constant else first)
+        if self._box:
+            chosen += (chosen[:1] + self._at(self._box.corners())).spread(_FIRST)[1:]
+        self._main = ConstantStorage(
+            setting, chosen, self._mix if self.variable is None else self.variable.mix
         )
 
-    def largest_epsilon(self, ends: Sequence[Region]) -> float:
-        """How much can be added to the regions' own. It raises LinAlgError where a scenario fails."""
-        inverse = np.linalg.inv(np.linalg.cholesky(self._chosen.surplus(ends)))
-        return 1 / float(np.max(np.sum(inverse[:, :, : len(ends[0].P)] ** 2, axis=(1, 2)), initial=1e-300))
+    def _is_free(self, key: Key) -> bool:
+        """One matrix must serve all sides of a limit, and the Riccati equation knows only one."""
+        return self._form.free_storage and self._has_storage and len(key) == 1
 
-    def add_failures(self, ends: Sequence[Region], backend: str, round_number: int) -> tuple[bool, bool]:
-        """Adds the worst wanted points. Says whether any was near the edge, and whether any was outside."""
-        score = _Score(ends, self._chosen[:1])
-        found = [self._linearised(*self._operating)]
-        if self._box:
-            lowest = self._lowest_in_box(score, backend, round_number)
-            found.append(self._linearised(self.subsystem.parameters, lowest))
+    def _mix(self, shifts: np.ndarray) -> np.ndarray:
+        return np.ones((len(shifts), 1)) if self._shares is None else np.column_stack([1 - shifts, shifts])
+
+    def _setting(self, key: Key, kept: Sequence[np.ndarray]) -> Setting:
+        present = np.array([np.isin(np.arange(key[0].states), own) for own in kept])
+        return Setting(
+            self._form.poles,
+            turn_of(key[0], self.subsystem, self._turn),
+            present,
+            self._coverage.blank.requirement,
+            self._form.terminal,
+            *self._units,
+            scaled=self._scaled,
+            blended=self._shares is not None,
+        )
+
+    def problems(self) -> list[LocalProblem]:
+        """The first has the storage matrix that the certificate keeps for the subsystem's own model."""
+        for key, models in self._wanted.items():
+            if key not in self._sets and (key != self._own or self._is_free(key)):
+                setting = self._setting(key, [side.kept for side in models[0].sides])
+                wanted = self._linearised(models[0])
+                if self._is_free(key):
+                    self._sets[key] = FreeStorage(setting, wanted, anchored=key == self._own)
+                else:
+                    self._sets[key] = ConstantStorage(setting, wanted.spread(_FIRST_IN_A_BLEND), self._mix)
+        self._asked = [(own, own.problems()) for own in (self._main, *self._sets.values())]
+        return [problem for _, problems in self._asked for problem in problems]
+
+    def take(self, found: Matrices) -> float:
+        """Keeps a solver's answer to `problems`, and returns the largest ε for which it has room."""
+        storages = iter(found.P)
+        for own, problems in self._asked:
+            own.take([next(storages) for _ in problems], found.X)
+        return min(own.largest_epsilon() for own, _ in self._asked)
+
+    def other_storages(self, end: int) -> tuple[OtherStorage, ...]:
+        """Of its other models, at one end of a blend."""
+        return tuple(
+            OtherStorage(state_names(key[0]), own.P[end])
+            for key, own in self._sets.items()
+            if isinstance(own, ConstantStorage)
+        )
+
+    def _set_of(self, key: Key) -> ConstantStorage | FreeStorage | None:
+        return self._sets.get(key, self._main if key == self._own else None)
+
+    def add_failures(self, region: Region, backend: str, round_number: int) -> float:
+        """Adds the worst wanted points, and returns the least score over that of the scenarios before."""
         least = np.inf
-        bar = score(self._chosen).min()
-        for points in found:
-            scores = score(points)
-            order = np.argsort(scores)
-            least = min(least, scores.min())
-            if len(weak := order[scores[order] < 0.9 * bar]):
-                self._chosen += _spread(points[weak[: max(4 * _ADDED, len(weak) // 4)]], _ADDED - 1)
-        return least < _RESERVE * bar, least <= 0
+        batches: dict[ConstantStorage | FreeStorage, list[Linearised]] = {self._main: []}
+        for key, models in self._wanted.items():
+            if (own := self._set_of(key)) is None:  # a model that only the latest points have
+                least = -np.inf
+            else:
+                batches[own] = [] if isinstance(own, FreeStorage) else list(map(self._linearised, models))
+        if self._box:
 
-    def _lowest_in_box(self, score: "_Score", backend: str, round_number: int) -> np.ndarray:
-        """Corners and the sweep's worst samples, each then moved downhill a coordinate at a time."""
-        assert self._box is not None
-        region = score.ends[0]
-        low, high = self._box
-        sampler = Sampler.over(low, high, SEARCH_SEEDS + round_number)
-        tally = kernel.sweep(
-            backend_for(region, backend), kernel_parameters(region), sampler, range(_SAMPLES), _STARTS
+            def scores(points: np.ndarray) -> np.ndarray:
+                flat = points.reshape(-1, points.shape[-1])
+                return self._main.scores(self._at(flat)).reshape(points.shape[:-1])
+
+            batches[self._main].append(self._at(self._box.lowest(region, scores, backend, round_number)))
+        return min(least, *(own.add_failures(wanted) for own, wanted in batches.items()))
+
+    def add_hidden_failures(self, epsilon: float) -> bool:
+        """Those that only the Riccati equation shows. Says whether there were any."""
+        found = [
+            own.add_hidden_failures(list(map(self._linearised, self._wanted[key])), epsilon)
+            for key, own in self._sets.items()
+            if isinstance(own, FreeStorage)
+        ]
+        return any(found)
+
+    def add_failures_inside_tolerances(self) -> bool:
+        """Moves the worst sample of the parameters downhill. Says whether it came to one that fails."""
+        own, study = self._set_of(self._own), self._coverage.study
+        if len(self._variants) == 1 or own is None or not self._wanted.get(self._own):
+            return False
+        uncertainty = Uncertainty(study, self.subsystem, self._coverage.blank.tolerances)
+        model = self._wanted[self._own][0]
+        sample = np.flatnonzero([0 < np.abs(one.offsets).max(initial=0) < 1 for one in model.variants])
+        sample = sample[:: 1 + len(sample) // 256]
+        if not len(sample):
+            return False
+        scores = own.scores(self._linearised(model)[sample])
+        worst = sample[np.argmin(scores)]
+        rows, offsets, least = model.rows[[worst]], np.array(model.variants[worst].offsets), scores.min()
+        for step in _DOWNHILL_STEPS:
+            moves = np.clip(offsets + step * np.vstack([np.eye(len(offsets)), -np.eye(len(offsets))]), -1, 1)
+            for trial in self._models(
+                rows, [uncertainty.variant(study, self.subsystem, move) for move in moves]
+            ):
+                if (
+                    trial.structures == self._own
+                    and (scores := own.scores(self._linearised(trial))).min() < least
+                ):
+                    least, offsets, model = (
+                        scores.min(),
+                        np.array(trial.variants[scores.argmin()].offsets),
+                        trial,
+                    )
+            if least <= 0:
+                self._wanted[self._own].append(model)
+                if isinstance(own, FreeStorage):
+                    own.watch(self._linearised(model))
+                own.add_failures([self._linearised(model)])
+                return True
+        return False
+
+    def _at(self, points: np.ndarray) -> Linearised:
+        """The subsystem's own model at points of its own, with the parameters of the power flow."""
+        parameters = np.broadcast_to(self.subsystem.parameters, (len(points), len(self.subsystem.parameters)))
+        side = Side(self.subsystem.structure, parameters, points, np.arange(self.subsystem.structure.states))
+        return self._linearised(LocalModel(np.zeros(len(points), int), tuple(self._variants[:1]), (side,)))
+
+    def _linearised(self, model: LocalModel) -> Linearised:
+        first = model.sides[0]
+        size = first.structure.states + 2
+        jacobians = np.zeros((len(model.rows), len(model.sides), size, size))
+        for k, side in enumerate(model.sides):
+            outputs, own, valid = side.structure.linearise(side.parameters, side.points)
+            if model.fault or not valid.all():
+                label = model.variants[min(int(np.argmin(valid)), len(model.variants) - 1)].label
+                name = f"{quoted(self.subsystem.name)} {label}".strip()
+                reason = f"a wanted point of {name} is past a limit, or its model is not finite there"
+                raise NoCertificate(SearchStatus.NO_MODEL, f"{name} {model.fault}" if model.fault else reason)
+            places = np.append(side.kept, [size - 2, size - 1]).astype(int)
+            jacobians[:, k, places[:, None], places] = own
+        maps = np.zeros((len(model.rows), 0, 0))
+        if self._form.terminal:
+            maps = Port(terminal=True).map_at(
+                self.subsystem.device.port, side.points[:, -2:], outputs[:, -2:]
+            )
+        if self.variable and model.structures == self._own:
+            return Linearised(jacobians, maps, self.variable.shifts(first.parameters, first.points))
+        return Linearised(
+            jacobians, maps, np.zeros(len(maps)) if self._shares is None else self._shares[model.rows]
         )
-        sampled = sampler.points(tally.indices)
-        corners = self._corners()
-
-        def scores(points: np.ndarray) -> np.ndarray:
-            return score(self._linearised(self.subsystem.parameters, points))
-
-        points = np.vstack([sampled[: _STARTS // 2], corners[np.argsort(scores(corners))[:_STARTS]]])
-        values = scores(points)
-        steps = np.full(len(points), 0.5)
-        rows = np.arange(len(points))
-        size = len(low)
-        each = np.diag(high - low)
-        for _ in range(_MOVES):
-            lengths = np.column_stack([steps, -steps, np.ones(len(steps)), -np.ones(len(steps))])[rows]
-            trials = np.clip(points[rows, None, None] + lengths[:, :, None, None] * each, low, high)
-            outcomes = scores(trials)  # start, length, coordinate
-            moves = np.take_along_axis(trials.diagonal(0, 2, 3), outcomes.argmin(axis=1)[:, None], 1)[:, 0]
-            together = np.where(outcomes.min(axis=1) < values[rows, None], moves, points[rows])
-            trials = np.hstack([trials.reshape(len(rows), -1, size), together[:, None]])
-            outcomes = np.column_stack([outcomes.reshape(len(rows), -1), scores(together)])
-            better = outcomes.min(axis=1) < values[rows] - 1e-3 * np.abs(values[rows])
-            points[rows[better]] = trials[better, outcomes.argmin(axis=1)[better]]
-            values[rows[better]] = outcomes.min(axis=1)[better]
-            steps[rows[~better]] /= 4
-            if not len(rows := np.flatnonzero(steps > 0.1)):
-                break
-        return np.vstack([points, sampled])
-
-    def _corners(self) -> np.ndarray:
-        assert self._box is not None
-        low, high = self._box
-        if 2 ** len(low) <= _CORNERS:
-            return np.where(list(itertools.product((0, 1), repeat=len(low))), high, low)
-        return np.where(self._generator.integers(0, 2, (_CORNERS, len(low))), high, low)
-
-    def _linearised(self, parameters: np.ndarray, points: np.ndarray) -> _Linearised:
-        _, jacobians, valid = self.subsystem.structure.linearise(parameters, points)
-        if not valid.all():
-            name = quoted(self.subsystem.name)
-            raise NoCertificate(f"a wanted point of {name} is past a limit, or its model is not finite there")
-        if self.variable:
-            return _Linearised(jacobians, self.variable.shifts(parameters, points))
-        return _Linearised(jacobians, np.zeros(valid.shape) if self._shares is None else self._shares)
-
-
-class _Score:
-    """The margin, measured against the first point's matrix. The plain one is flat until nearly zero."""
-
-    def __init__(self, ends: Sequence[Region], first: _Linearised) -> None:
-        self.ends = ends
-        self._whitening = np.linalg.inv(np.linalg.cholesky(first.surplus(ends)[0]))
-
-    def __call__(self, points: _Linearised) -> np.ndarray:
-        return np.linalg.eigvalsh(self._whitening @ points.surplus(self.ends) @ self._whitening.T)[..., 0]
-
-
-def _spread(points: _Linearised, more: int) -> _Linearised:
-    """The first, and up to `more` others, each as far as possible from those before it."""
-    flat = np.column_stack([points.jacobians.reshape(len(points.shifts), -1), points.shifts])
-    flat = flat / (np.abs(flat).max(axis=0) + 1e-3 * np.abs(flat).max() + 1e-300)
-    chosen = [0]
-    distance = np.full(len(flat), np.inf)
-    for _ in range(more):
-        distance = np.minimum(distance, np.linalg.norm(flat - flat[chosen[-1]], axis=1))
-        if distance.max() < 1e-9:
-            break
-        chosen.append(int(np.argmax(distance)))
-    return points[chosen]

@@ -4,57 +4,61 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kras.certificate.model import Certificate, Piece, mixed
-from kras.certificate.region import Region
+from kras.certificate.matrix_set import mixed
+from kras.certificate.model import Certificate
+from kras.inequality.local import LocalInequality
 from kras.inequality.slope import offsets
 from kras.system.equations import Points
 
 # Of the size of the terms in L. It covers rounding, and the error in the equilibrium itself.
 ALLOWANCE = 1e-10
-Blend = tuple[Region, np.ndarray]  # a second region, and its share at each point
+Blend = tuple[LocalInequality, np.ndarray]  # a second region, and its share at each point
 
 
 class Margins(NamedTuple):
+    """The smallest eigenvalue of -L at some points. It is -inf where the model is not valid."""
+
     values: np.ndarray
     clear: np.ndarray  # above the allowance for rounding
 
 
+class Sized(NamedTuple):
+    """Matrices, and for each entry the sum of the magnitudes of the terms that made it."""
+
+    value: np.ndarray
+    size: np.ndarray
+
+    @staticmethod
+    def of(value: np.ndarray, count: int) -> "Sized":
+        """One given matrix, for each of `count` points."""
+        return Sized(*(np.broadcast_to(part, (count, *value.shape[-2:])) for part in (value, np.abs(value))))
+
+    def rows(self, chosen: np.ndarray) -> "Sized":
+        return Sized(self.value[chosen], self.size[chosen])
+
+
 def margins_at(certificate: Certificate, points: Points) -> Margins:
-    """A row for each point, and a column for each listed subsystem."""
+    """Under the stored matrices: a row for each point, and a column for each listed subsystem."""
     local = certificate.study.equations.local
-    return _stacked(
-        [plain_margins(region, *local(region.subsystem, points)) for region in certificate.regions]
-    )
-
-
-def margins_in_piece(piece: Piece, points: Points, loads: np.ndarray) -> Margins:
-    first = piece.ends[0]
-    last = piece.ends[-1]
-    local = first.study.equations.local
-    return _stacked(
-        [
-            plain_margins(
-                region, *local(region.subsystem, points), (last.region(region.name), piece.shares(loads))
-            )
-            for region in first.regions
-        ]
-    )
-
-
-def _stacked(columns: list[Margins]) -> Margins:
+    columns = [plain_margins(region, *local(region.subsystem, points)) for region in certificate.regions]
     return Margins(*(np.column_stack(arrays) for arrays in zip(*columns, strict=True)))
 
 
 def plain_margins(
-    region: Region, parameters: np.ndarray, points: np.ndarray, blend: Blend | None = None
+    region: LocalInequality, parameters: np.ndarray, points: np.ndarray, blend: Blend | None = None
 ) -> Margins:
+    """Of the subsystem's own model with the stored matrices, at each row of `points`."""
     with np.errstate(all="ignore"):
-        L, terms, valid = inequality_at(region, parameters, points, blend)
-        size = np.linalg.norm(terms, axis=(1, 2))
-        valid = valid & np.isfinite(size)
-        values = np.where(valid, np.linalg.eigvalsh(np.where(valid[:, None, None], -L, 0))[:, 0], -np.inf)
-        clear = values > ALLOWANCE * size
-        close = np.flatnonzero(valid & ~clear & (values > -ALLOWANCE * size))
+        return margins_of(*inequality_at(region, parameters, points, blend))
+
+
+def margins_of(L: np.ndarray, terms: np.ndarray, valid: np.ndarray) -> Margins:
+    """From L, the sizes of its terms, and whether the model is finite and within its limits."""
+    size = np.linalg.norm(terms, axis=(1, 2))
+    valid = valid & np.isfinite(size)
+    values = np.where(valid, np.linalg.eigvalsh(np.where(valid[:, None, None], -L, 0))[:, 0], -np.inf)
+    clear = values > ALLOWANCE * size
+    if len(close := np.flatnonzero(valid & ~clear & (values > -ALLOWANCE * size))):
         clear[close] = clear_when_scaled(-L[close], terms[close])
     return Margins(values, clear)
 
@@ -73,7 +77,7 @@ def clear_when_scaled(matrices: np.ndarray, terms: np.ndarray) -> np.ndarray:
     # For any positive weights w, Gershgorin's theorem bounds such a change by diag(terms · w / w).
     # It is sharpest with most weight on the directions that have least to spare.
     thin = np.flatnonzero(~clear & (values[:, 0] > 0))
-    weights = np.sqrt(np.sum(vectors[thin] ** 2 / values[thin, None], axis=2))
+    weights = np.sqrt(np.sum(np.abs(vectors[thin]) ** 2 / values[thin, None], axis=2))
     bounds = np.sum(terms[thin] * weights[:, None], axis=2) / weights
     clear[thin] = np.linalg.eigvalsh(_divided(matrices[thin], np.maximum(bounds, 1)))[:, 0] > ALLOWANCE
     return clear
@@ -85,7 +89,7 @@ def _divided(matrices: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return matrices / roots[:, :, None] / roots[:, None, :]
 
 
-def change_in_P(region: Region, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
+def change_in_P(region: LocalInequality, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
     """What the slope adds at each point."""
     if region.slope is None:
         return np.zeros((1, *region.P.shape))
@@ -93,47 +97,87 @@ def change_in_P(region: Region, parameters: np.ndarray, points: np.ndarray) -> n
     return shifts[:, None, None] * region.slope.P
 
 
+def blended(first: np.ndarray, last: np.ndarray, shares: np.ndarray) -> Sized:
+    """The blend of two matrices at each share."""
+    if first is last:
+        return Sized.of(first, len(shares))
+    return Sized(mixed(first, last, shares), mixed(np.abs(first), np.abs(last), shares))
+
+
+def stored_storage(
+    region: LocalInequality, parameters: np.ndarray, points: np.ndarray, blend: Blend | None
+) -> Sized:
+    """P at each point, with its slope or in its blend."""
+    other, shares = blend or (region, np.zeros(len(points)))
+    P = blended(region.P, other.P, shares)
+    if region.slope is None:
+        return P
+    change = change_in_P(region, parameters, points)
+    return Sized(P.value + change, P.size + np.abs(change))
+
+
 def inequality_at(
-    region: Region, parameters: np.ndarray, points: np.ndarray, blend: Blend | None = None
+    region: LocalInequality, parameters: np.ndarray, points: np.ndarray, blend: Blend | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """L, the sum of the magnitudes of its terms, and whether the model is finite and within its limits."""
-    _, jacobians, valid = region.subsystem.structure.linearise(parameters, points)
-    jacobians = np.where(valid[:, None, None], jacobians, 0)
-    change = change_in_P(region, parameters, points)
-    P = region.P + change
-    size_of_P = np.abs(region.P) + np.abs(change)
-    X = region.X
-    if blend:
-        other, shares = blend
-        P = mixed(region.P, other.P, shares)
-        size_of_P = mixed(np.abs(region.P), np.abs(other.P), shares)
-        X = mixed(region.X, other.X, shares)
+    outputs, jacobians, valid = region.subsystem.structure.linearise(parameters, points)
+    maps = region.port.map_at(region.subsystem.device.port, points[:, -2:], outputs[:, -2:])
+    rates, port = rates_and_port(region, np.where(valid[:, None, None], jacobians, 0), maps, region.turn)
+    other, shares = blend or (region, np.zeros(len(points)))
+    P, X = stored_storage(region, parameters, points, blend), blended(region.X, other.X, shares)
+    return *inequality(rates, port, P, X, region.epsilon), valid
 
+
+def rates_and_port(
+    region: LocalInequality, jacobians: np.ndarray, maps: np.ndarray | None, turn: np.ndarray | None
+) -> tuple[Sized, Sized]:
+    """[A, B] and W with the filters, the frame and the requirement. `maps` are those of a terminal port."""
     # The columns are the device's states, the filters' states, u, and the frame's speed if there is one.
     n = jacobians.shape[-1] - 2
-    states = len(region.P)
+    states = n + region.port.filter_states
     entries = region.port.entries
     u = slice(states, states + 2)
-    AB = np.zeros((len(points), states, states + region.port.inputs))
-    W = np.zeros((len(points), region.port.size, states + region.port.inputs))
+    AB = np.zeros((len(jacobians), states, states + region.port.inputs))
+    W = np.zeros((len(jacobians), region.port.size, states + region.port.inputs))
     AB[:, :n, :n] = jacobians[:, :n, :n]
     AB[:, :n, u] = jacobians[:, :n, n:]
     W[:, :2, u] = np.eye(2)
     W[:, 2:4, :n] = jacobians[:, n:, :n]
     W[:, 2:4, u] = jacobians[:, n:, n:]
-    if region.turn is not None:
-        AB[:, :n, -1] = -region.turn
+    if turn is not None:
+        AB[:, :n, -1] = -turn
         W[:, 4, -1] = 1
     W[:, entries:, n:states] = np.eye(states - n)
+    size_of_AB, size_of_W = np.abs(AB), np.abs(W)
+    if maps is not None:
+        W[:, :4] = maps @ W[:, :4]
+        size_of_W[:, :4] = np.abs(maps) @ size_of_W[:, :4]
     for j, pole in enumerate(region.filters):
         filtered = W[:, entries * (j + 1) : entries * (j + 2)]
-        AB[:, n + entries * j : n + entries * (j + 1)] = pole * (W[:, :entries] - filtered)
+        own_rows = slice(n + entries * j, n + entries * (j + 1))
+        AB[:, own_rows] = pole * (W[:, :entries] - filtered)
+        size_of_AB[:, own_rows] = pole * (size_of_W[:, :entries] + filtered)
+    damping, decay = region.requirement.damping, region.requirement.decay
+    if decay:
+        AB[:, range(states), range(states)] += decay
+        size_of_AB[:, range(states), range(states)] += decay
+    if damping:
+        AB = AB * complex(np.sqrt(1 - damping**2), damping)
+    return Sized(AB, size_of_AB), Sized(W, size_of_W)
 
-    def add_storage(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+
+def inequality(
+    rates: Sized, port: Sized, P: Sized, X: Sized, epsilon: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """L, and the sum of the magnitudes of its terms."""
+    states = rates.value.shape[1]
+
+    def add_storage(supply: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        matrix = supply.astype(rows.dtype, copy=False)
         matrix[:, :states] += rows
-        matrix[:, :, :states] += rows.mT
-        matrix[:, range(states), range(states)] += abs(region.epsilon)
+        matrix[:, :, :states] += rows.conj().mT
+        matrix[:, range(states), range(states)] += abs(epsilon)
         return matrix
 
-    L = add_storage(-W.mT @ X @ W, P @ AB)
-    return L, add_storage(np.abs(W).mT @ np.abs(X) @ np.abs(W), size_of_P @ np.abs(AB)), valid
+    L = add_storage(-port.value.mT @ X.value @ port.value, P.value @ rates.value)
+    return L, add_storage(port.size.mT @ X.size @ port.size, P.size @ rates.size)

@@ -7,19 +7,20 @@ from enum import Enum, auto
 import numpy as np
 
 from kras.certificate.claims import OperatingPoints
-from kras.certificate.model import KEEP_LOADS, Certificate, Piece
+from kras.certificate.matrix_set import Piece
+from kras.certificate.model import KEEP_LOADS, Certificate, with_matrices
 from kras.errors import quoted
-from kras.system.equations import Points
+from kras.system.leaks import hidden_by_leak
 from kras.system.study import Study
-from kras.verify.coupling import coupling_holds, folded_admittances
-from kras.verify.derivatives import derivative_faults
-from kras.verify.local import Margins, margins_at, margins_in_piece
-from kras.verify.symmetry import framed_islands, turns_with_its_port
+from kras.verify.coupling import NetworkSides
+from kras.verify.devices import DeviceFindings, judge_devices
 
 _RESIDUAL = 1e-10  # of the size of an equation's terms at the power flow
 
 
 class Status(Enum):
+    """What a certificate says of one operating point."""
+
     COVERED = auto()
     NO_EQUILIBRIUM = auto()
     LOADS_FOLDED = auto()
@@ -28,6 +29,7 @@ class Status(Enum):
     OUTSIDE = auto()
     AT_EDGE = auto()
     COUPLING_FAILS = auto()
+    HIDDEN_BY_LEAK = auto()
 
 
 @dataclass(frozen=True)
@@ -45,57 +47,60 @@ class Finding:
 
     @property
     def cause(self) -> str:
-        name = quoted(self.subsystem)
+        """Why it is not covered."""
+        name = f"{quoted(self.subsystem)} {self.detail}".strip()
         margin = "" if self.margin is None else f" (margin {self.margin:.3g})"
         return {
             Status.COVERED: "",
-            Status.NO_EQUILIBRIUM: "no equilibrium",
+            Status.NO_EQUILIBRIUM: "no equilibrium was found",
             Status.LOADS_FOLDED: f"the loads are folded into the network at their own value; {KEEP_LOADS}",
-            Status.FAULTY_MODEL: f"{name} {self.detail}",
+            Status.FAULTY_MODEL: name,
             Status.PAST_LIMIT: f"{name} is past a limit, or its model is not finite",
             Status.OUTSIDE: f"{name} is outside its region{margin}",
             Status.AT_EDGE: f"{name} is within rounding of the edge of its region{margin}",
             Status.COUPLING_FAILS: "the coupling inequality does not hold on that network",
+            Status.HIDDEN_BY_LEAK: self.detail,
         }[self.status]
 
 
-def judge(subject: Certificate | Piece, operating: OperatingPoints) -> list[Finding]:
-    piece = subject if isinstance(subject, Piece) else None
-    certificate = subject.ends[0] if isinstance(subject, Piece) else subject
+def judge(certificate: Certificate, piece: Piece, operating: OperatingPoints) -> list[Finding]:
+    """A finding for each operating point. `piece` is one of the certificate's, or its top level."""
     study = certificate.study
-    points = operating.points
-    margins = margins_in_piece(piece, points, operating.loads) if piece else margins_at(certificate, points)
-    at_rest = operating.found & _at_rest(study, operating)
-    faults = _model_faults(certificate, points, at_rest)
-    admittances = folded_admittances(certificate, points)
-    same_loads = np.all(admittances == folded_admittances(certificate, study.equations.nominal), axis=1)
-    names = list(certificate.matrices)
-    findings = []
-    for row, network in enumerate(operating.networks):
-        if not at_rest[row]:
-            finding = Finding(Status.NO_EQUILIBRIUM)
-        elif not (piece or same_loads[row]):
+    findings = [Finding(Status.NO_EQUILIBRIUM)] * len(operating)
+    if not len(rows := np.flatnonzero(operating.found & _at_rest(study, operating))):
+        return findings
+    steady = operating[rows]
+    first = with_matrices(certificate, piece.ends[0])
+    devices = judge_devices(certificate, piece, steady.points, steady.loads)
+    sides = NetworkSides(first, steady.points, devices.linearised)
+    names = list(first.matrices)
+    for k, (row, network) in enumerate(zip(rows.tolist(), steady.networks, strict=True)):
+        if piece.one_network and not sides.has_own_loads(k):
             finding = Finding(Status.LOADS_FOLDED)
+        elif k in devices.faults:
+            finding = Finding(Status.FAULTY_MODEL, devices.faults[k][0], None, devices.faults[k][1])
         else:
-            finding = faults.get(row) or _by_margins(names, Margins(margins.values[row], margins.clear[row]))
-        if finding.covered and (piece or network is not study.network):
-            here = piece.at(operating.loads[row]) if piece else certificate
-            if not coupling_holds(here, network, admittances[row]):
-                finding = Finding(Status.COUPLING_FAILS)
-        findings.append(finding)
+            finding = _by_margins(names, devices, k)
+        proved_already = piece.one_network and network is study.network
+        if finding.covered and not (proved_already or sides.holds(piece.at(steady.loads[k]), network, k)):
+            finding = Finding(Status.COUPLING_FAILS)
+        if finding.covered and (
+            fault := hidden_by_leak(study, steady.points[k : k + 1], network, certificate.requirement)
+        ):
+            finding = Finding(Status.HIDDEN_BY_LEAK, detail=fault)
+        findings[row] = finding
     return findings
 
 
-def _by_margins(names: list[str], margins: Margins) -> Finding:
-    worst = int(
-        np.argmin(margins.values if margins.clear.all() else np.where(margins.clear, np.inf, margins.values))
-    )
-    margin = float(margins.values[worst])
-    if margins.clear.all():
+def _by_margins(names: list[str], devices: DeviceFindings, row: int) -> Finding:
+    values, clear = (array[row] for array in devices.margins)
+    worst = int(np.argmin(values if clear.all() else np.where(clear, np.inf, values)))
+    margin = float(values[worst])
+    if clear.all():
         status = Status.COVERED
     else:
         status = Status.PAST_LIMIT if margin == -np.inf else Status.OUTSIDE if margin < 0 else Status.AT_EDGE
-    return Finding(status, names[worst], margin)
+    return Finding(status, names[worst], margin, devices.variants.get((row, worst), ""))
 
 
 def _at_rest(study: Study, operating: OperatingPoints) -> np.ndarray:
@@ -110,33 +115,3 @@ def _at_rest(study: Study, operating: OperatingPoints) -> np.ndarray:
             (np.abs(residual) < _RESIDUAL * equations.sizes)[:, : equations.grid_size], axis=1
         )
     return at_rest
-
-
-def _model_faults(certificate: Certificate, points: Points, wanted: np.ndarray) -> dict[int, Finding]:
-    """By row: a kink, a false derivative, or a subsystem that fixes the angle under a frame."""
-    study = certificate.study
-    islands = framed_islands(certificate)
-    rows = np.flatnonzero(wanted)
-    points = points[rows]
-    faults = {}
-    for group in study.equations.groups if len(rows) else ():
-        structure, members = group.structure, group.members
-        framed = np.tile([study.network.island_of(member.bus) in islands for member in members], len(rows))
-        if members[0].device.linear and not framed.any():
-            continue
-        parameters, z = (array.reshape(len(framed), array.shape[-1]) for array in group.of(points))
-        found = structure.linearise(parameters, z)
-        details = {} if members[0].device.linear else derivative_faults(structure, parameters, z, found)
-        if framed.any():
-            turns = np.array(
-                [certificate.turns.get(member.name, np.zeros(structure.states)) for member in members]
-            )
-            turning = turns_with_its_port(structure, np.tile(turns, (len(rows), 1)), parameters, z, found)
-            fixing = np.flatnonzero(framed & found.valid & ~turning).tolist()
-            details |= dict.fromkeys(
-                fixing, "does not turn with the grid, so its island may have no following frame"
-            )
-        for index, detail in details.items():
-            row, member = divmod(index, len(members))
-            faults[int(rows[row])] = Finding(Status.FAULTY_MODEL, members[member].name, None, detail)
-    return faults

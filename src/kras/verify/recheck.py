@@ -1,6 +1,7 @@
 """The only place that says "certified". It trusts no solver and no fast kernel."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,35 +14,33 @@ from kras.certificate.claims import (
     OperatingPoints,
     OwnEquilibrium,
     box_claim,
+    with_requirement,
 )
+from kras.certificate.matrix_set import Piece
 from kras.certificate.model import (
     CHECKED,
     PROVED,
     Certificate,
     Evidence,
-    Piece,
     evidence_table,
-    folded,
     nonlinear_regions,
     pieces_near,
+    top_level,
 )
 from kras.certificate.region import Region
 from kras.errors import InputError, quoted, some
-from kras.inequality.slope import Slope
-from kras.system.cases import no_equilibrium
 from kras.system.loading import check_scale
+from kras.system.remarks import Remarks
+from kras.system.tolerances import INNER_SAMPLES
+from kras.system.true_models import region_fault
 from kras.tabular import Tabular
-from kras.verify.coupling import coupling_holds
 from kras.verify.derivatives import derivative_faults
 from kras.verify.local import plain_margins
+from kras.verify.matrices import matrix_fault, piece_fault
 from kras.verify.points import Finding, Status, judge
-from kras.verify.rounding import Ball, gamma, positive_definite, upward
-from kras.verify.symmetry import frame_fault, turn_fault
+from kras.verify.symmetry import turn_fault
 
 _CORNERS, _SAMPLES = 1024, 512
-_MATRICES = Evidence(
-    "the coupling inequality, and P ≻ 0", PROVED, "by Cholesky factorisations with error bounds"
-)
 
 
 @dataclass(frozen=True)
@@ -78,10 +77,17 @@ def recheck(certificate: Certificate, load: float | None = None) -> Verdict:
             )
     except _Fails as failure:
         return Verdict(False, str(failure), notes=notes)
-    evidence = (_MATRICES, *claims)
+    evidence = (_matrices_evidence(certificate), *claims)
     repeated = {(item.claim, item.level) for item in evidence}
     others = tuple(item for item in certificate.evidence if (item.claim, item.level) not in repeated)
-    return Verdict(True, passed(claims), evidence, others, notes)
+    return Verdict(True, passed(certificate, claims), evidence, others, notes)
+
+
+def _matrices_evidence(certificate: Certificate) -> Evidence:
+    claim = "the coupling inequality, and P ≻ 0"
+    if certificate.terminal:
+        claim = "the coupling inequality at each steady state that was checked, and P ≻ 0"
+    return Evidence(claim, PROVED, "by Cholesky factorisations with error bounds")
 
 
 class Judge:
@@ -89,111 +95,66 @@ class Judge:
 
     def __init__(self, certificate: Certificate) -> None:
         self.fault = matrix_fault(certificate)
-        faults = [piece_fault(piece) for piece in certificate.pieces]
+        faults = [piece_fault(certificate, piece) for piece in certificate.pieces]
         self.piece_fault = next(filter(None, faults), None)
         valid = tuple(piece for piece, fault in zip(certificate.pieces, faults, strict=True) if not fault)
-        self._certificate = certificate
-        self._with_valid_pieces = replace(certificate, pieces=valid)
+        self._certificate = replace(certificate, pieces=valid)
+        self._top = top_level(certificate)
 
     def covers_its_own_point(self) -> bool:
-        return judge(self._certificate, next(OwnEquilibrium().points(self._certificate.study)))[0].covered
+        """Whether the top level covers the study's own equilibrium."""
+        own = next(OwnEquilibrium().points(self._certificate.study))
+        return judge(self._certificate, self._top, own)[0].covered
 
-    def best(self, operating: OperatingPoints) -> list[tuple[Finding, Certificate | Piece]]:
+    def best(self, operating: OperatingPoints) -> list[tuple[Finding, Piece]]:
         """For each point the first finding that covers it, or else the last, and what gave it."""
-        results: list[tuple[Finding, Certificate | Piece]] = [
-            (finding, self._certificate) for finding in judge(self._certificate, operating)
-        ]
-        near = [pieces_near(self._with_valid_pieces, load) for load in operating.loads]
-        for piece in self._with_valid_pieces.pieces:
+        certificate = self._certificate
+        results = [(finding, self._top) for finding in judge(certificate, self._top, operating)]
+        near = [pieces_near(certificate, load) for load in operating.loads]
+        for piece in certificate.pieces:
             if rows := [
                 row for row, (finding, _) in enumerate(results) if not finding.covered and piece in near[row]
             ]:
-                for row, finding in zip(rows, judge(piece, operating[rows]), strict=True):
+                for row, finding in zip(rows, judge(certificate, piece, operating[rows]), strict=True):
                     results[row] = finding, piece
         return results
 
 
-def passed(claims: list[Evidence]) -> str:
-    return "the recheck passed for " + some((item.claim for item in claims), 5, "; ")
+def passed(certificate: Certificate, claims: Sequence[Evidence]) -> str:
+    """The reason of a verdict for which these claims were rechecked."""
+    reason = "the recheck passed for " + some((item.claim for item in claims), 5, "; ")
+    return reason + (f"; each with {some(certificate.tolerances, 8)}" if certificate.tolerances else "")
 
 
-def recheck_piece(piece: Piece) -> Verdict:
+def recheck_piece(certificate: Certificate, piece: Piece) -> Verdict:
+    """One piece alone, with the certificate's study, frames, requirement and tolerances."""
     try:
-        evidence = _piece(piece)
+        evidence = _piece(certificate, piece)
     except _Fails as failure:
         return Verdict(False, str(failure))
-    return Verdict(True, passed(evidence), tuple(evidence))
-
-
-def matrix_fault(certificate: Certificate) -> str | None:
-    """What is wrong with the part of the certificate that involves no operating point."""
-    if fault := _local_fault(certificate):
-        return fault
-    return None if coupling_holds(certificate) else "the coupling inequality does not hold on this network"
-
-
-def piece_fault(piece: Piece) -> str | None:
-    """Positive definite matrices are a convex set, so the ends are enough for P."""
-    first = piece.ends[0]
-    for end in piece.ends:
-        alike = (list(end.matrices), end.filters, end.frames, list(end.turns)) == (
-            list(first.matrices), first.filters, first.frames, list(first.turns)
-        )  # fmt: skip
-        if (
-            end.slopes
-            or not alike
-            or not all(np.array_equal(end.turns[name], first.turns[name]) for name in end.turns)
-        ):
-            return "the ends of a piece must have the same subsystems, filters and frames, and no slopes"
-        if fault := _local_fault(end):
-            return fault
-    return None
-
-
-def _local_fault(certificate: Certificate) -> str | None:
-    missing = [quoted(subsystem.name) for subsystem in folded(certificate) if not subsystem.foldable]
-    if missing or not certificate.matrices:
-        return f"the certificate has no matrices for {some(missing) or 'any subsystem'}"
-    if not any(subsystem.structure.states for subsystem in certificate.study.subsystems):
-        return "no device has states, so there is nothing to be stable"
-    if not certificate.epsilon > 0:
-        return f"epsilon is {certificate.epsilon:g}, and must be positive"
-    for name, (P, X) in certificate.matrices.items():
-        if not (np.array_equal(P, P.T) and np.array_equal(X, X.T)):
-            return f"P or X of {quoted(name)} is not symmetric"
-        if P.size and not positive_definite(Ball.exact(P)):
-            return f"P of {quoted(name)} is not positive definite"
-        if (slope := certificate.slopes.get(name)) and not _stays_positive(P, slope):
-            return f"P of {quoted(name)} does not stay symmetric and positive definite along its slope"
-    return frame_fault(certificate)
-
-
-def _stays_positive(P: np.ndarray, slope: Slope) -> bool:
-    with np.errstate(all="ignore"):
-        changes = np.multiply.outer(slope.reach, slope.P)
-        ends = Ball(P + changes, upward(gamma(2) * (np.abs(P) + np.abs(changes))))
-    return np.array_equal(slope.P, slope.P.T) and bool(positive_definite(ends).all())
+    return Verdict(True, passed(certificate, evidence), tuple(evidence))
 
 
 def _own_claims(certificate: Certificate) -> list[Evidence]:
-    evidence = [_require(certificate, claim) for claim in (OwnEquilibrium(), *certificate.claims.of_points())]
-    return evidence + ([] if certificate.claims.box is None else [_box(certificate, certificate.claims.box)])
+    top, claims = top_level(certificate), certificate.claims
+    evidence = [_require(certificate, top, claim) for claim in (OwnEquilibrium(), *claims.of_points())]
+    return evidence + ([] if claims.box is None else [_box(certificate, claims.box)])
 
 
 def _pieces(certificate: Certificate) -> list[Evidence]:
     evidence = []
     for number, piece in enumerate(certificate.pieces, start=1):
         try:
-            evidence += _piece(piece)
+            evidence += _piece(certificate, piece)
         except _Fails as failure:
             raise _Fails(f"piece {number} fails: {failure}") from None
     return evidence
 
 
-def _piece(piece: Piece) -> list[Evidence]:
-    if fault := piece_fault(piece):
+def _piece(certificate: Certificate, piece: Piece) -> list[Evidence]:
+    if fault := piece_fault(certificate, piece):
         raise _Fails(fault)
-    return [_require(piece, claim) for claim in piece.claims.of_points()]
+    return [_require(certificate, piece, claim, by_a_piece=True) for claim in piece.claims.of_points()]
 
 
 def _at_load(certificate: Certificate, load: float) -> Evidence:
@@ -203,37 +164,49 @@ def _at_load(certificate: Certificate, load: float) -> Evidence:
     if study.base:
         if study.case.outage or load != study.case.load:
             raise _Fails(f"this certificate was extracted {study.case}, and covers no other loading")
-        return _require(certificate, OwnEquilibrium())
+        return _require(certificate, top_level(certificate), OwnEquilibrium())
     claim = LoadScales(np.array([float(load)]), certificate.claims.rule)
-    return _require(Judge(certificate).best(next(claim.points(study)))[0][1], claim)
+    ((_, piece),) = Judge(certificate).best(next(claim.points(study)))
+    return _require(certificate, piece, claim, by_a_piece=piece in certificate.pieces)
 
 
-def _require(subject: Certificate | Piece, claim: Claim) -> Evidence:
-    study = subject.ends[0].study if isinstance(subject, Piece) else subject.study
+def _require(certificate: Certificate, piece: Piece, claim: Claim, *, by_a_piece: bool = False) -> Evidence:
+    study = certificate.study
     least = np.inf, ""
     count = 0
-    speeds = []
+    rule = claim.rule if isinstance(claim, LoadScales | ConditionRows) else None
+    dispatched = rule and (
+        rule.dispatch or (isinstance(claim, ConditionRows) and claim.conditions.generators)
+    )
+    remarks = Remarks(study, rule if dispatched else None)
     try:
         for operating in claim.points(study):
-            for place, finding in zip(operating.places, judge(subject, operating), strict=True):
+            for row, finding in enumerate(judge(certificate, piece, operating)):
                 if finding.status is Status.NO_EQUILIBRIUM:
-                    raise _Fails(no_equilibrium(study, place))
+                    raise _Fails(operating.why_missing(study, row))
                 if not finding.covered:
-                    raise _Fails(f"{place}, {finding.cause}")
+                    raise _Fails(f"{operating.places[row]}, {finding.cause}")
                 least = min(least, (finding.margin or 0.0, quoted(finding.subsystem)))
             count += len(operating)
-            speeds += operating.points.values[:, study.equations.grid_size :].ravel().tolist()
+            remarks.add(operating.points)
     except InputError as error:  # the claim names a bus or a branch that its study lacks
         raise _Fails(str(error)) from None
-    details = [f"{count} scales"] * (isinstance(claim, LoadScales) and count > 1)
-    details += ["by a piece, with the coupling inequality proved at each point"] * isinstance(subject, Piece)
-    if isinstance(claim, LoadScales | ConditionRows) and claim.rule.dispatch:
-        details += ["generators keep their voltages, with no reactive limits"]
-    details += [f"the smallest margin is {least[0]:.3g}, of {least[1]}"]
-    if max(map(abs, speeds), default=0) > 1e-6:
-        low, high = (extreme(speeds) / (2 * np.pi) for extreme in (min, max))
-        details += [f"the frequency is off by {low:+.3g}{f' to {high:+.3g}' * (high > low)} Hz"]
-    return Evidence(claim.describe(study), CHECKED, "; ".join(details))
+
+    details = []
+    if isinstance(claim, LoadScales) and count > 1:
+        details.append(f"{count} scales")
+    if by_a_piece:
+        details.append("by a piece, with the coupling inequality proved at each point")
+    elif not piece.one_network and count > 1:
+        details.append("the coupling inequality proved at each")
+    if certificate.tolerances:
+        details.append(
+            f"every corner of each device's tolerances, and {INNER_SAMPLES} samples of their inside"
+        )
+    details += [*remarks.texts(), f"the smallest margin is {least[0]:.3g}, of {least[1]}"]
+    return Evidence(
+        with_requirement(claim.describe(study), certificate.requirement), CHECKED, "; ".join(details)
+    )
 
 
 def box_points(region: Region, radius: float, samples: int) -> np.ndarray:
@@ -250,6 +223,7 @@ def box_points(region: Region, radius: float, samples: int) -> np.ndarray:
 
 
 def derivative_fault(region: Region, points: np.ndarray) -> str | None:
+    """A kink or a false derivative of the region's model at any of these points."""
     subsystem = region.subsystem
     parameters = np.broadcast_to(subsystem.parameters, (len(points), len(subsystem.parameters)))
     faults = derivative_faults(
@@ -260,6 +234,8 @@ def derivative_fault(region: Region, points: np.ndarray) -> str | None:
 
 def _box(certificate: Certificate, radius: float) -> Evidence:
     for region in nonlinear_regions(certificate):
+        if untrue := region_fault(region.subsystem):
+            raise _Fails(f"{quoted(region.name)} {untrue}, so it can have no box")
         points = box_points(region, radius, _SAMPLES)
         values, clear = plain_margins(region, region.subsystem.parameters, points)
         if not clear.all():
@@ -268,6 +244,9 @@ def _box(certificate: Certificate, radius: float) -> Evidence:
             )
         if fault := derivative_fault(region, points) or turn_fault(region, points):
             raise _Fails(f"in {box_claim(radius)}, {fault}")
-    return Evidence(
-        box_claim(radius), CHECKED, f"up to {_CORNERS} corners and {_SAMPLES} more points of each subsystem"
-    )
+    detail = f"up to {_CORNERS} corners and {_SAMPLES} more points of each subsystem"
+    if certificate.terminal:
+        detail += "; with terminal ports this speaks of each device alone, and of no equilibrium"
+    if certificate.tolerances:
+        detail += "; with the study's own parameters"
+    return Evidence(with_requirement(box_claim(radius), certificate.requirement), CHECKED, detail)

@@ -10,14 +10,15 @@ from kras import progress
 from kras.inequality.port import Port
 from kras.search.budget import Budget
 from kras.search.checkpoint import Slot
-from kras.search.ports import Ports
+from kras.search.ports import NetworkPorts
 from kras.search.problem import (
     LARGEST_P,
     LEAST_SLACK,
     P_FLOOR,
-    Outcome,
     Problem,
     Solution,
+    SolverStatus,
+    answer,
     symmetric_basis,
     to_matrices,
     triangular,
@@ -28,6 +29,8 @@ _LARGEST_DENSE_CONE = 60  # rows, for a general solver
 
 
 class Central:
+    """The whole SDP in CVXPY. It offers what `Solver` asks for."""
+
     name = "central"
     scaled = True
 
@@ -48,18 +51,26 @@ class Central:
         budget.check()
         port = problem.port
         slack = cp.Variable(1)
-        supplies = [cp.Variable((len(problem.locals), port.unknowns)) for _ in problem.mix.T]
-        storages: list[Any] = [
-            cp.Variable(local.own) if local.states else np.empty(0) for local in problem.locals
+        supplies = [cp.Variable((len(problem.subsystems), port.unknowns)) for _ in problem.mix.T]
+        storages: list[list[Any]] = [
+            [cp.Variable(local.own) if local.states else np.empty(0) for local in problems]
+            for problems in problem.subsystems
         ]
         scenarios, bounds = [], []
-        for k, local in enumerate(problem.locals):
-            every = cp.hstack([*[storages[k]] * bool(local.states), *(end[k] for end in supplies), slack])
-            scenarios.append([combination(matrices, every) >> 0 for matrices in local.shifted_coefficients()])
+        for k, problems in enumerate(problem.subsystems):
+            cones = []
+            for local, storage in zip(problems, storages[k], strict=True):
+                every = cp.hstack(
+                    [*([storage] if local.states else []), *(end[k] for end in supplies), slack]
+                )
+                pairs = zip(local.shifted_coefficients(), local.real_form.padding, strict=True)
+                cones += [combination(matrices, every) + padding >> 0 for matrices, padding in pairs]
+                identity = np.eye(local.states)
+                for P in (as_matrix(storage[end], local.states) for end in local.ends):
+                    bounds += [P >> P_FLOOR * slack * identity, P / LARGEST_P << identity]
+            scenarios.append(cones)
             for X in (as_matrix(end[k], port.size) for end in supplies):
                 bounds += [X >> -np.eye(port.size), X << np.eye(port.size)]
-            for P in (as_matrix(storages[k][end], local.states) for end in local.ends):
-                bounds += [P >> P_FLOOR * slack * np.eye(local.states), P / LARGEST_P << np.eye(local.states)]
         for ports, weights in zip(problem.networks, problem.mix, strict=True):
             coupling, size = _coupling(ports, port)
             mixed = sum(
@@ -71,22 +82,23 @@ class Central:
         program = cp.Problem(cp.Maximize(slack), [*bounds, *(cone for own in scenarios for cone in own)])
         with progress.task(f"Solving with {self._solver.title()}"):
             if not solved(program, self._solver):
-                return Solution(Outcome.GAVE_UP, 0, trouble=f"{self._solver} failed")
+                return Solution(SolverStatus.GAVE_UP, 0, trouble=f"{self._solver} failed")
         steps = int(program.solver_stats.num_iters or 0)
         t = float(np.asarray(slack.value)[0])
         if t < 30 * LEAST_SLACK:  # general solvers leave about this much where there is none
             blame = [sum(np.trace(np.asarray(cone.dual_value)) for cone in own) for own in scenarios]
-            return Solution(Outcome.INFEASIBLE, steps, blame=np.array(blame))
+            return Solution(SolverStatus.INFEASIBLE, steps, blame=np.array(blame))
         ends = to_matrices(
             np.stack([np.asarray(end.value) for end in supplies], axis=1), port.size
         ) - t * np.eye(port.size)
-        triples = zip(problem.locals, storages, ends, strict=True)
-        return Solution(
-            Outcome.SOLVED, steps, [local.unscaled(getattr(P, "value", P), X) for local, P, X in triples]
-        )
+        matrices = [
+            answer(problems, [getattr(P, "value", P) for P in own], X)
+            for problems, own, X in zip(problem.subsystems, storages, ends, strict=True)
+        ]
+        return Solution(SolverStatus.SOLVED, steps, matrices)
 
 
-def _coupling(ports: Ports, port: Port) -> tuple[sparse.csr_array, int]:
+def _coupling(ports: NetworkPorts, port: Port) -> tuple[sparse.csr_array, int]:
     """The sparse map from every X to K, whose rows and columns are equilibrated."""
     maps = sparse.csr_array(ports.maps @ sparse.diags_array(1 / np.sqrt(ports.maps.power(2).sum(axis=0))))
     basis = sparse.csr_array(symmetric_basis(port.size).reshape(port.unknowns, -1).T)

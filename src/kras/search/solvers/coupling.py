@@ -7,7 +7,7 @@ one large cone never reaches a general solver. The interior-point method and ADM
 import numpy as np
 from scipy import linalg
 
-from kras.search.ports import Ports
+from kras.search.ports import NetworkPorts
 
 _SMALLEST_FOR_SQUARES = 300
 
@@ -22,7 +22,7 @@ class Coupling:
 
     @classmethod
     def of(
-        cls, ports: Ports, filters: int, *, orthonormal: bool = True, precision: type = np.float64
+        cls, ports: NetworkPorts, filters: int, *, orthonormal: bool = True, precision: type = np.float64
     ) -> "Coupling":
         maps = ports.maps.toarray()
         if orthonormal:

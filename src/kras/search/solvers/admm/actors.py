@@ -12,7 +12,7 @@ from kras.search.solvers.admm.owner import Owners
 
 
 class RemoteOwners(contextlib.ExitStack):
-    def __init__(self, ray: Any, problems: list[LocalProblem], t_max: float, solver: str) -> None:
+    def __init__(self, ray: Any, problems: list[list[LocalProblem]], t_max: float, solver: str) -> None:
         super().__init__()
         self._ray = ray
         count = min(len(problems), max(1, cluster.worker_count(ray, "CPU")))

@@ -32,7 +32,7 @@ class Coordinator:
         """The p_i with which these offers make a certificate, if there are any."""
         epsilon = self._options.epsilon
         X = np.array([offer.X for offer in offers])
-        if min(offer.t for offer in offers) <= epsilon:
+        if min(offer.slack for offer in offers) <= epsilon:
             return None
         least = epsilon if self._exact else epsilon / 100
         if self._options.p_check:

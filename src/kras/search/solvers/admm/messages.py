@@ -7,6 +7,8 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Request:
+    """The coordinator's supply matrix Z for one subsystem, its multiplier Y, and the penalty."""
+
     Z: np.ndarray
     Y: np.ndarray
     rho: float
@@ -14,8 +16,10 @@ class Request:
 
 @dataclass(frozen=True)
 class Offer:
+    """A supply matrix near the request, and the slack that the owner's inequality has with it."""
+
     X: np.ndarray
-    t: float
+    slack: float
 
 
 @dataclass(frozen=True)
@@ -23,4 +27,4 @@ class Acceptance:
     """The offer made for this request passed, with this weight."""
 
     request: Request
-    p: float
+    weight: float

@@ -9,7 +9,7 @@ from kras import progress
 from kras.inequality.port import Port
 from kras.search.budget import Budget
 from kras.search.checkpoint import Slot
-from kras.search.problem import Matrices, Outcome, Problem, Solution
+from kras.search.problem import Matrices, Problem, Solution, SolverStatus
 from kras.search.solvers.admm.coordinator import Coordinator
 from kras.search.solvers.admm.messages import Acceptance, Offer, Request
 from kras.search.solvers.admm.options import AdmmOptions
@@ -76,7 +76,7 @@ class Admm(contextlib.ExitStack):
                 )
                 budget.check()
                 offers = owners.offers(requests := coordinator.requests())
-                slacks = np.array([offer.t for offer in offers])
+                slacks = np.array([offer.slack for offer in offers])
                 weights = coordinator.weights(offers)
                 accelerate = not self._as_published and len(history) >= _PLAIN_ITERATIONS
                 history.append((*coordinator.update(offers, accelerate=accelerate), float(slacks.min())))
@@ -92,10 +92,12 @@ class Admm(contextlib.ExitStack):
                     acceptances = [
                         Acceptance(request, p) for request, p in zip(requests, weights.tolist(), strict=True)
                     ]
-                    return Solution(Outcome.SOLVED, len(history), owners.parts(acceptances), history=history)
+                    return Solution(
+                        SolverStatus.SOLVED, len(history), owners.parts(acceptances), history=history
+                    )
                 if trouble := self._trouble(history):
                     blame = np.linalg.norm(coordinator.Y, axis=(1, 2))
-                    return Solution(Outcome.GAVE_UP, len(history), [], blame, trouble, history)
+                    return Solution(SolverStatus.GAVE_UP, len(history), [], blame, trouble, history)
 
     def _trouble(self, history: list[tuple[float, float, float]]) -> str:
         residuals = [max(row[:2]) for row in history]
@@ -117,7 +119,9 @@ class Admm(contextlib.ExitStack):
     def _set_up(self, problem: Problem) -> OwnerGroup:
         self.close()
         if not self._ray:
-            return Owners(problem.locals, self._options.t_max, self._solver)
+            return Owners(problem.subsystems, self._options.t_max, self._solver)
         from kras.search.solvers.admm.actors import RemoteOwners
 
-        return self.enter_context(RemoteOwners(self._ray, problem.locals, self._options.t_max, self._solver))
+        return self.enter_context(
+            RemoteOwners(self._ray, problem.subsystems, self._options.t_max, self._solver)
+        )

@@ -13,7 +13,16 @@ from kras import progress
 from kras.inequality.port import Port
 from kras.search.budget import Budget
 from kras.search.checkpoint import Slot
-from kras.search.problem import LEAST_SLACK, LocalProblem, Outcome, Problem, Solution, to_matrices, to_vectors
+from kras.search.problem import (
+    LEAST_SLACK,
+    Matrices,
+    Problem,
+    Solution,
+    SolverStatus,
+    answer,
+    to_matrices,
+    to_vectors,
+)
 from kras.search.solvers import primal_dual
 from kras.search.solvers.coupling import Coupling
 from kras.search.solvers.newton.elimination import Elimination
@@ -29,6 +38,8 @@ _LEAST_GAP_IN_SINGLE_PRECISION = 0.05
 
 
 class InteriorPoint:
+    """The default solver. It offers what `Solver` asks for."""
+
     name = "newton"
     scaled = True
 
@@ -46,12 +57,14 @@ class InteriorPoint:
         start = saved.get("unknowns")
         gap = float(saved.get("gap", _FIRST_GAP))
         steps = int(saved.get("steps", 0))
-        large = len(problem.locals) * problem.port.unknowns > _MOST_FOR_FULL_SLACK
+        large = len(problem.subsystems) * problem.port.unknowns > _MOST_FOR_FULL_SLACK
         hurried = large and problem.quick
-        enough = _ANY if hurried else _NEAR if large and problem.is_piece else _CLOSE
+        enough = _ANY if hurried else _NEAR if large and not problem.wide else _CLOSE
         # While the gap is wide, the large cone needs few digits. Single precision halves its time and memory.
         rough = (
-            hurried and not problem.port.filters and not is_dense(len(problem.locals), problem.port.size, 1)
+            hurried
+            and not problem.port.filters
+            and not is_dense(len(problem.subsystems), problem.port.size, 1)
         )
         last = None
         trouble = f"it had not converged after {_MOST_STEPS} steps"
@@ -81,20 +94,25 @@ class InteriorPoint:
                 infeasible = last is not None and last.value + last.gap < _THIN_SLACK
                 trouble = "it ran out of precision"
         if last is not None and last.value > 0:
-            return Solution(Outcome.SOLVED, steps, program.matrices(last.unknowns))
+            return Solution(SolverStatus.SOLVED, steps, program.matrices(last.unknowns))
         blame = None if last is None else program.blame(last.duals)
         return Solution(
-            Outcome.INFEASIBLE if infeasible else Outcome.GAVE_UP, steps, blame=blame, trouble=trouble
+            SolverStatus.INFEASIBLE if infeasible else SolverStatus.GAVE_UP,
+            steps,
+            blame=blame,
+            trouble=trouble,
         )
 
 
 class _Group:
-    """Subsystems of one size, and where their P stand among the unknowns."""
+    """Local problems of one size, their subsystems, and where their P stand among the unknowns."""
 
-    def __init__(self, members: list[int], problems: list[LocalProblem], offset: int) -> None:
-        self.members = members
-        self.own = problems[0].own
-        self.cones = LocalCones(problems)
+    def __init__(self, problem: Problem, places: list[tuple[int, int]], offset: int) -> None:
+        self.places = places
+        self.owners = np.array([owner for owner, _ in places])
+        members = [problem.subsystems[owner][k] for owner, k in places]
+        self.own = members[0].own
+        self.cones = LocalCones(members)
         self.span = slice(offset, offset + len(members) * self.own)
 
 
@@ -105,14 +123,16 @@ class _Program:
         self.couplings = [
             Coupling.of(ports, problem.port.filters, precision=precision) for ports in problem.networks
         ]
-        self.shape = len(problem.locals), problem.mix.shape[1] * problem.port.unknowns
+        self.shape = len(problem.subsystems), problem.mix.shape[1] * problem.port.unknowns
         by_size = defaultdict(list)
-        for k, local in enumerate(problem.locals):
-            by_size[local.F.shape[1:], local.own, int(np.log2(len(local.F)))].append(k)
+        for owner, problems in enumerate(problem.subsystems):
+            for k, local in enumerate(problems):
+                size = local.real_form.F.shape[1:], local.own, int(np.log2(len(local.F)))
+                by_size[size].append((owner, k))
         self.groups = []
         offset = self.shape[0] * self.shape[1]
-        for members in by_size.values():
-            self.groups.append(_Group(members, [problem.locals[k] for k in members], offset))
+        for places in by_size.values():
+            self.groups.append(_Group(problem, places, offset))
             offset = self.groups[-1].span.stop
         self.size = offset + 1
 
@@ -126,7 +146,7 @@ class _Program:
         return to_matrices(self.supplies(vector).reshape(self.shape[0], -1, port.unknowns), port.size)
 
     def storages(self, vector: np.ndarray, group: _Group) -> np.ndarray:
-        return vector[group.span].reshape(len(group.members), group.own)
+        return vector[group.span].reshape(len(group.owners), group.own)
 
     def start(self) -> np.ndarray:
         unknowns = np.zeros(self.size)
@@ -136,18 +156,20 @@ class _Program:
         unknowns[-1] = _FIRST_SLACK
         return unknowns
 
-    def matrices(self, unknowns: np.ndarray) -> list:
+    def matrices(self, unknowns: np.ndarray) -> list[Matrices]:
         supplies = self.supply_matrices(unknowns) - unknowns[-1] * np.eye(self.problem.port.size)
-        found = {}
+        found: dict[tuple[int, int], np.ndarray] = {}
         for group in self.groups:
-            for k, own in zip(group.members, self.storages(unknowns, group), strict=True):
-                found[k] = self.problem.locals[k].unscaled(own, supplies[k])
-        return [found[k] for k in sorted(found)]
+            found |= dict(zip(group.places, self.storages(unknowns, group), strict=True))
+        return [
+            answer(problems, [found[owner, k] for k in range(len(problems))], supplies[owner])
+            for owner, problems in enumerate(self.problem.subsystems)
+        ]
 
     def blame(self, duals: list[np.ndarray]) -> np.ndarray:
         shares = np.zeros(self.shape[0])
         for group, rows in zip(self.groups, self._local_adjoints(duals), strict=True):
-            shares[group.members] = -rows[:, -1]
+            np.add.at(shares, group.owners, -rows[:, -1])
         return shares
 
     def slacks(self, unknowns: np.ndarray) -> list[np.ndarray]:
@@ -166,9 +188,9 @@ class _Program:
         mixed = np.einsum("ce,ieab->ciab", self.problem.mix, self.supply_matrices(step))
         parts = [coupling.matrix(X) for coupling, X in zip(self.couplings, mixed, strict=True)]
         for group in self.groups:
-            slack = np.full(len(group.members), step[-1])
+            slack = np.full(len(group.owners), step[-1])
             parts += group.cones.apply(
-                np.column_stack([self.storages(step, group), self.supplies(step)[group.members], slack])
+                np.column_stack([self.storages(step, group), self.supplies(step)[group.owners], slack])
             )
         return parts
 
@@ -178,7 +200,7 @@ class _Program:
             self.supplies(vector)[:] += np.kron(weights, to_vectors(coupling.adjoint(dual)))
         for group, rows in zip(self.groups, self._local_adjoints(duals), strict=True):
             self.storages(vector, group)[:] = rows[:, : group.own]
-            self.supplies(vector)[group.members] += rows[:, group.own : -1]
+            np.add.at(self.supplies(vector), group.owners, rows[:, group.own : -1])
             vector[-1] += rows[:, -1].sum()
         return vector
 
@@ -187,10 +209,11 @@ class _Program:
         return [group.cones.adjoint([next(rest) for _ in group.cones.families]) for group in self.groups]
 
     def factorise(self) -> Callable[[np.ndarray], np.ndarray]:
-        reduced = np.empty((self.shape[0], self.shape[1] + 1, self.shape[1] + 1))
+        reduced = np.zeros((self.shape[0], self.shape[1] + 1, self.shape[1] + 1))
         eliminations = [Elimination(group.cones.triangular_factor(), group.own) for group in self.groups]
         for group, elimination in zip(self.groups, eliminations, strict=True):
-            reduced[group.members] = elimination.reduced
+            for owner, block in zip(group.owners, elimination.reduced, strict=True):
+                reduced[owner] += block
         solve_supplies = self.systems.factorise(self.couplings, self.problem.mix, reduced[:, :-1, :-1])
         link = reduced[:, :-1, -1]  # between the X and t
         response = solve_supplies(link)
@@ -200,16 +223,17 @@ class _Program:
             rows = np.column_stack([self.supplies(right), np.zeros(self.shape[0])])
             halfway = []
             for group, elimination in zip(self.groups, eliminations, strict=True):
-                both = elimination.forward(np.hstack([self.storages(right, group), rows[group.members]]))
+                nothing = np.zeros((len(group.owners), rows.shape[1]))
+                both = elimination.forward(np.hstack([self.storages(right, group), nothing]))
                 halfway.append(both[:, : group.own])
-                rows[group.members] = both[:, group.own :]
+                np.add.at(rows, group.owners, both[:, group.own :])
             step = np.empty(self.size)
             step[-1] = (right[-1] + rows[:, -1].sum() - np.vdot(response, rows[:, :-1])) / pivot
             rows[:, :-1] = (solve_supplies(rows[:, :-1]) if rows[:, :-1].any() else 0) - step[-1] * response
             rows[:, -1] = step[-1]
             self.supplies(step)[:] = rows[:, :-1]
             for group, elimination, half in zip(self.groups, eliminations, halfway, strict=True):
-                both = elimination.back(np.hstack([half, rows[group.members]]))
+                both = elimination.back(np.hstack([half, rows[group.owners]]))
                 self.storages(step, group)[:] = both[:, : group.own]
             return step
 

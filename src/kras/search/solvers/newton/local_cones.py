@@ -43,17 +43,18 @@ class _Family:
 
 
 class LocalCones:
-    """Of subsystems of one size. A member's unknowns are a row: the ends of P, those of X + t I, then t."""
+    """Of local problems of one size. A member's unknowns are the ends of P, those of X + t I, then t."""
 
     def __init__(self, problems: list[LocalProblem]) -> None:
         first = problems[0]
         count = max(len(problem.F) for problem in problems)
-        F, W, mix, supply_mix = (
-            np.array([getattr(problem, name)[np.arange(count) % len(problem.F)] for problem in problems])
-            for name in ("F", "W", "mix", "supply_mix")
+        arrays = [(*own.real_form, own.real_form.slack, own.mix, own.supply_mix) for own in problems]
+        E, F, W, padding, slack, mix, supply_mix = (
+            np.array([array[np.arange(count) % len(array)] for array in alike])
+            for alike in zip(*arrays, strict=True)
         )
-        states, size = F.shape[2:]
-        port = W.shape[2]
+        parts, states = F.shape[2:4]
+        port = W.shape[3]
         ends = len(first.ends)
         supplies = range(ends, ends + supply_mix.shape[2])
         self._sizes = [states] * ends + [port] * len(supplies)
@@ -66,10 +67,16 @@ class LocalCones:
             signs, constant, slack = np.array([[1, -1], [-lowest, highest], [-floor, 0]])[:, :, None, None]
             return _Family([_Term(matrix, signs * identity, identity)], slack * identity, constant * identity)
 
-        stored = [_Term(k, -2 * mix[:, :, k, None, None] * np.eye(states, size), F) for k in range(ends)]
-        supplied = [_Term(k, supply_mix[:, :, k - ends, None, None] * W, W) for k in supplies]
+        stored = [
+            _Term(k, -2 * mix[:, :, k, None, None] * E[:, :, part], F[:, :, part])
+            for k, part in itertools.product(range(ends), range(parts))
+        ]
+        supplied = [
+            _Term(k, supply_mix[:, :, k - ends, None, None] * W[:, :, part], W[:, :, part])
+            for k, part in itertools.product(supplies, range(parts))
+        ]
         self.families = [
-            _Family([*stored, *supplied], -np.eye(size) - W.mT @ W),
+            _Family([*stored, *supplied], slack, padding),
             *(bounds(k, -1, 1, 0) for k in supplies),
             *(bounds(k, 0, LARGEST_P, P_FLOOR) for k in range(ends)),
         ]
@@ -128,7 +135,7 @@ class LocalCones:
         full = np.zeros((members, cones, self._shape[1], size, size))
         full[:, :, -1] = family.slack
         for k, left, right in family.terms:
-            full[:, :, self._spans[k]] = (
+            full[:, :, self._spans[k]] += (
                 left.mT[:, :, None] @ symmetric_basis(self._sizes[k]) @ right[:, :, None]
             )
         rows, columns = np.triu_indices(size)

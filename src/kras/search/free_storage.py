@@ -1,0 +1,117 @@
+"""The scenarios of a model whose operating points each have a storage matrix of their own.
+
+Such a matrix exists where the supply is positive on the port's response at every frequency. So a few anchors
+have their matrix among the unknowns, which keeps it positive definite near them. All other points only add
+cuts: the worst pairs of a point and a frequency, each a small inequality on the supply matrix alone.
+"""
+
+import numpy as np
+from scipy import linalg
+
+from kras.inequality.storage import own_storages
+from kras.search.linearised import Linearised, Setting
+from kras.search.problem import LocalProblem
+
+_FREQUENCIES = np.concatenate(
+    [[0.0], np.geomspace(0.01, 0.5, 16), np.geomspace(0.6, 20, 72), np.geomspace(24, 1e3, 10)]
+)  # rad/s
+_ANCHORS = 2  # at first, beside the first point
+_WATCHED = 24
+_CUTS_ADDED = 10
+
+
+class FreeStorage:
+    """It offers what `ConstantStorage` does. The first of `wanted` has its matrix elsewhere if `anchored`."""
+
+    def __init__(self, setting: Setting, wanted: Linearised, *, anchored: bool) -> None:
+        self.setting = setting
+        self._first = wanted[:1]
+        self._anchors = wanted.spread(_ANCHORS)[int(anchored) :]
+        self._like = self._problem(self._first)
+        self._responses = self._responses_of(wanted.spread(_WATCHED))
+        self._cuts = self._responses[:0, 0]
+
+    def _problem(self, points: Linearised) -> LocalProblem:
+        return self.setting.problem(points, np.ones((len(points), 1)))
+
+    def problems(self) -> list[LocalProblem]:
+        anchors = [self._problem(self._anchors[[k]]) for k in range(len(self._anchors))]
+        return anchors + ([self._like.for_responses(self._cuts)] if len(self._cuts) else [])
+
+    def take(self, storages: list[np.ndarray], X: np.ndarray) -> None:
+        (self._X,) = X
+        self._supply = self._like.supply_for_solver(self._X)
+
+    def largest_epsilon(self) -> float:
+        return np.inf  # it is far below what the first point leaves
+
+    def _responses_of(self, points: Linearised) -> np.ndarray:
+        """Orthonormal bases of the port's response, with the axes (point, frequency, entry, input)."""
+        problem = self._problem(points)
+        states = problem.states
+        shifts = 1j * (
+            np.append(_FREQUENCIES, -_FREQUENCIES[1:]) if np.iscomplexobj(problem.F) else _FREQUENCIES
+        )
+        T, Z = map(np.array, zip(*(linalg.schur(F[:, :states], "complex") for F in problem.F), strict=True))
+        driven = Z.conj().mT @ problem.F[:, :, states:]
+        inputs = driven.shape[-1]
+        solved = np.zeros((len(T), states, len(shifts), inputs), complex)
+        for k in reversed(range(states)):
+            above = T[:, k, None, k + 1 :] @ solved[:, k + 1 :].reshape(len(T), -1, len(shifts) * inputs)
+            total = driven[:, k, None] + above.reshape(len(T), len(shifts), inputs)
+            solved[:, k] = total / (shifts + 1e-9 - T[:, k, k, None])[..., None]
+        seen = (problem.W[:, :, :states] @ Z) @ solved.reshape(len(T), states, -1)
+        responses = seen.reshape(len(T), -1, len(shifts), inputs) + problem.W[:, :, None, states:]
+        return np.linalg.qr(responses.transpose(0, 2, 1, 3))[0]
+
+    def _supplies(self, responses: np.ndarray) -> np.ndarray:
+        return np.linalg.eigvalsh(responses.conj().mT @ (self._supply @ responses))[..., 0]
+
+    def scores(self, points: Linearised) -> np.ndarray:
+        """The least supply over the frequencies."""
+        return self._supplies(self._responses_of(points)).min(axis=1)
+
+    def add_failures(self, wanted: list[Linearised]) -> float:
+        """Cuts at the watched points' deepest dips. Returns the least supply over the first point's."""
+        supplies = self._supplies(self._responses)
+        bar = abs(supplies[0].min()) + 1e-300
+        padded = np.pad(supplies, ((0, 0), (1, 1)), constant_values=np.inf)
+        dips = np.argwhere(
+            (supplies <= padded[:, :-2]) & (supplies <= padded[:, 2:]) & (supplies < 0.5 * bar)
+        )
+        chosen: list[tuple[int, int]] = []
+        for point, frequency in dips[np.argsort(supplies[tuple(dips.T)])].tolist():
+            # Neighbouring points dip at the same frequency, and one or two cuts there serve them all.
+            if sum(abs(frequency - other) <= 1 for _, other in chosen) < 2 and len(chosen) < _CUTS_ADDED:
+                chosen.append((point, frequency))
+        if chosen:
+            self._cuts = np.concatenate([self._cuts, self._responses[tuple(np.array(chosen).T)]])
+        return float(supplies.min() / bar)
+
+    def watch(self, points: Linearised) -> None:
+        """Looks for cuts at these points too."""
+        self._responses = np.concatenate([self._responses, self._responses_of(points)])
+
+    def add_hidden_failures(self, wanted: list[Linearised], epsilon: float) -> bool:
+        """Takes up the points that have no storage matrix, though the watched ones show no failure."""
+        found = False
+        for points in wanted:
+            problem = self._problem(self._first + points)
+            least = epsilon * np.max(np.diag(problem.to_solver) ** -2.0)
+            failing = [
+                k
+                for k, (F, W) in enumerate(zip(problem.F[1:], problem.W[1:], strict=True))
+                if next(own_storages(F, W, self._supply, least), None) is None
+            ]
+            if not failing:
+                continue
+            found = True
+            chosen = points[failing].spread(_WATCHED // 2)
+            self.watch(chosen)
+            # Where no frequency shows the fault, the matrix is indefinite or the dip is too narrow.
+            unexplained = np.flatnonzero(self._supplies(self._responses[-len(chosen) :]).min(axis=1) > 0)
+            if len(unexplained):
+                self._anchors += chosen[unexplained].spread(1)
+        if found:
+            self.add_failures(wanted)
+        return found
