@@ -201,6 +201,25 @@ def test_exactly_on_a_curves_corner_both_lines_count():
     assert max(values) == pytest.approx(least_stable(Grid(Banded(120, 0, 1.5, 1)).study()).real)
 
 
+def test_a_governor_that_leaves_a_level_stretch_of_its_curve_acts_again():
+    level = dict(GV1=0.5, PGV1=0.7, GV2=0.75, PGV2=0.7, GV3=2, PGV3=1.95, GV4=0, PGV4=0)
+    entry = Banded(90, 0, 1.5, 1).entry()
+    study = Grid(Given(**entry | level)).study()
+    assert states_of(model_at(study)) == [["delta", "omega"]]
+    assert least_stable(study, 1.1) == pytest.approx(
+        least_stable(Grid(Given(**entry)).study(), 1.1), abs=0.01
+    )
+
+
+def test_a_loop_with_no_state_is_judged_at_its_own_value():
+    exciter = dict(model="EXST1", TR=0, VIMAX=0.1, VIMIN=-0.1, TC=0, TB=0, KA=50, TA=0, KC=0, KF=0.5, TF=1)
+    unit = dict(name="G2", bus=2, model="unit", machine=GENROU, exciter=exciter | dict(VRMAX=1.5, VRMIN=-9))
+    study = Grid(Steam()).study(device=[dict(name="Grid", bus=1, model="source"), unit])
+    models = [model_at(study, load) for load in (0.99, 1, 1.01)]
+    assert [model.fault for model in models] == [""] * 3
+    assert ["Vf" in states_of(model)[0] for model in models] == [True, False, False]
+
+
 def test_on_a_limit_that_moves_with_the_voltage_the_output_follows_it():
     exciter = dict(
         model="EXST1", TR=0, VIMAX=9, VIMIN=-9, TC=0, TB=0, KA=50, TA=0.05, VRMIN=-9, KC=0, KF=0, TF=1

@@ -68,7 +68,7 @@ class Subsystem:
     @functools.cached_property
     def stop_places(self) -> np.ndarray:
         """Where the way from each switch's value to its stop stands in `parameters`."""
-        return self._numbered.to_stops
+        return np.array(self._numbered.to_stops, int)
 
     @property
     def _numbered(self) -> Any:

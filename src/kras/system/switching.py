@@ -101,7 +101,7 @@ class SwitchingGrid:
 def switching_grid(equations: Equations) -> SwitchingGrid | None:
     """None where no subsystem has a held limiter or a dead band that matters."""
     if "switching" not in equations.derived:
-        subsystems = [one for one in equations.entries if one.regimes and one.regimes.device.layout.switches]
+        subsystems = [one for one in equations.entries if one.regimes and one.regimes.may_switch]
         equations.derived["switching"] = SwitchingGrid(equations, subsystems) if subsystems else None
     return equations.derived["switching"]
 

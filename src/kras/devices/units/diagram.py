@@ -152,7 +152,9 @@ class Diagram(Limiters):
             direct = self.holds(None)
         else:
             direct = self.holds(self._trial(forward, 0.0) != self._trial(forward, 1.0))
-        linear = Mode.OPEN if direct and self._mode is Mode.ACTING else self._mode
+        # The trial values must not run into a limit.
+        linear = {Mode.ACTING: Mode.OPEN, Mode.JUDGED: Mode.SMALL_SIGNAL}.get(self._mode, self._mode)
+        linear = linear if direct else self._mode
         value = self._trial(forward, 0.0, linear)
         if direct:
             value = value / (1 + value - self._trial(forward, 1.0, linear))

@@ -44,7 +44,8 @@ def with_limits_settled(device: Drawn, voltage: complex) -> Drawn:
         remarks=tuple(dict.fromkeys([*layout.remarks, *remarks])),
     )
     device = device.replace(layout=layout)
-    if cuts := {place for place in held | bands if tape.switches[place].kind is not Kind.STUCK}:
+    cuts = {place for place in held | bands if tape.switches[place].kind is not Kind.STUCK}
+    if cuts or len(states) < len(tape.rates):  # a level stretch of a curve cuts a path too
         device = _with_switches(device, voltage, tape, cuts)
     return _with_delay_orders(device, voltage, tape) if tape.delays else device
 
@@ -105,8 +106,8 @@ def _with_switches(device: Drawn, voltage: complex, tape: Tape, cuts: Set[int]) 
     """Finds which of the blocks that cut a path would matter if they let their signal through."""
     layout = device.layout
     free, rest = all_free(device, cuts)
-    states, limiters = pruned(device, free, rest, voltage, free.held)
-    if not (cuts := cuts & limiters):
+    states, limiters = pruned(device, dataclasses.replace(free, both_branches=True), rest, voltage, free.held)
+    if not (cuts := cuts & limiters) and states <= set(layout.states):
         return device
     # An integrator before a held limiter winds up until its own limit stops it.
     idle = limiters - layout.bounding - layout.ignored
@@ -117,8 +118,8 @@ def _with_switches(device: Drawn, voltage: complex, tape: Tape, cuts: Set[int]) 
         waiting=device.in_order(states - set(layout.states)),
         watched=tuple((place, end) for place in sorted(cuts) for end in _watched_ends(tape.switches[place])),
     )
-    device = device.replace(layout=layout, to_stops=np.zeros(len(switches)))
-    return device.replace(settling=_settling_weights(device, voltage))
+    device = device.replace(layout=layout, to_stops=np.zeros(len(switches)) if switches else ())
+    return device.replace(settling=_settling_weights(device, voltage)) if cuts else device
 
 
 def _watched_ends(switch: Switch) -> list[int]:

@@ -40,6 +40,11 @@ class Regimes:
         self._point = point
         self._layouts: dict[bytes, list[Layout]] = {}
 
+    @property
+    def may_switch(self) -> bool:
+        """Whether its steady states need more than its own layout."""
+        return bool(self.device.layout.switches or self.device.layout.waiting)
+
     def judge(self, batch: DrawnDevice, points: np.ndarray, speeds: np.ndarray | None = None) -> Judgement:
         """`batch` is the device with a value of each parameter for each of the `points`."""
         layout = self.device.layout

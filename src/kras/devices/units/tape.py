@@ -50,10 +50,11 @@ class Layout:
     bounding: frozenset[int] = frozenset()  # limiters that bound the region
     ignored: frozenset[int] = frozenset()  # limiters that the study takes out of reach
     switches: tuple[int, ...] = ()  # limiters and dead bands whose regime is judged at each steady state
-    waiting: tuple[int, ...] = ()  # states that are left out until a switch passes its signal on
+    waiting: tuple[int, ...] = ()  # states that are left out until a switch or a corner lets a signal through
     watched: tuple[tuple[int, int], ...] = ()  # a switch and an end, where this model stops being true
     regimes: tuple[tuple[int, Regime], ...] = ()  # switches that pass something on, plus their value
     branches: tuple[tuple[int, bool], ...] = ()  # by their number, corners that are kept below or above
+    both_branches: bool = False  # for a probe: a nudge gets through either branch of each corner
     delay_orders: tuple[tuple[int, int], ...] = ()  # the order that a delay needs; 0 if none is enough
     refined: tuple[tuple[int, tuple[int, ...]], ...] = ()  # the states that stand in for a delay's one
     faults: tuple[str, ...] = ()  # blocks that kras could only simplify, in words after the device's name
@@ -150,6 +151,9 @@ class Recorder:
         """Stands in for `if_below`: it records the corner, and keeps the branch that the layout fixes."""
         fixed = dict(self._layout.branches).get(len(self.tape.corners)) if self._layout else None
         self.tape.corners.append(signal - threshold)
+        if self._layout and self._layout.both_branches:
+            other = where_below(signal, threshold, otherwise, below)
+            return where_below(signal, threshold, below, otherwise) + 0.6j * other.imag
         if fixed is None:
             return where_below(signal, threshold, below, otherwise)
         return below if fixed else otherwise
