@@ -92,8 +92,8 @@ def test_admm_on_ray_survives_a_killed_owner_and_passes_only_the_agreed_messages
     for method, requests, offers in iterations:
         assert method == "offers"
         assert all(contents(request) == {"Z": (4, 4), "Y": (4, 4), "rho": ()} for request in requests)
-        assert all(contents(offer) == {"X": (4, 4), "t": ()} for offer in offers)
-    assert last == "parts" and all(set(contents(item)) == {"request", "p"} for item in acceptances)
+        assert all(contents(offer) == {"X": (4, 4), "slack": ()} for offer in offers)
+    assert last == "parts" and all(set(contents(item)) == {"request", "weight"} for item in acceptances)
 
 
 def test_the_command_joins_a_running_cluster_with_a_users_own_device(ray, command):
@@ -106,7 +106,9 @@ def test_the_command_joins_a_running_cluster_with_a_users_own_device(ray, comman
 
 
 def test_pieces_on_ray_pass_the_recheck_here(ray, tmp_path):
-    study = kras.init_study(KUNDUR / "kundur.raw", tmp_path / "study.toml", dyr=KUNDUR / "kundur_full.dyr")
+    study = kras.init_study(
+        KUNDUR / "kundur.raw", tmp_path / "study.toml", dyr=KUNDUR / "kundur_full.dyr", swing="torque"
+    )
     found = kras.outages(study, ray=ray.get_runtime_context().gcs_address)
     assert [outage.verdict for outage in found.outages].count("certified") == 11
     assert found.certificate.pieces and kras.check(found.certificate).certified
