@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import kras
 from kras.system.cases import after_outage
 from kras.system.corners import scales_with_corners
 from kras.system.loading import Loading
@@ -50,3 +51,24 @@ def test_the_scales_beside_corners_miss_no_unstable_stretch():
         )
         hidden += all(grid.judge(scale, True)[0] for scale in even) and not grid.judge(ends.mean(), True)[0]
     assert hidden
+
+
+def test_wherever_kras_certifies_the_true_model_is_stable():
+    certified = refused_rightly = 0
+    for seed in range(8):
+        grid = drawn_grid(seed)
+        study = grid.study()
+        dispatch = seed % 4 == 2 or seed == 4
+        between = np.append(np.random.default_rng(seed).uniform(*LOADS, 20), 1)
+        if seed % 4 == 2:
+            between = np.append(between, (grid.governor.corner + 0.0005) / grid.power)
+        stable = all(grid.judge(scale, dispatch)[0] for scale in between)
+        result = kras.certify(study, loads=LOADS, dispatch=dispatch)
+        assert stable or not result.certified, seed
+        certified += result.certified
+        refused_rightly += not stable
+        if seed % 4 < 2:
+            outages = kras.outages(study).outages
+            for line in (1, 2):
+                assert grid.judge(outage=line)[0] or outages[line].verdict != "certified", seed
+    assert certified >= 2 and refused_rightly >= 2

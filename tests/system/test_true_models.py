@@ -267,3 +267,17 @@ def test_a_delay_that_is_too_long_or_a_derivative_with_no_lag_is_a_fault():
     assert region_fault(Grid(Diesel(1, 0.001)).study().subsystem("G2")) == ""
     study = alone(DEVICES["unit"] | {"exciter": EXDC2 | {"TF": 0}})
     assert "derivative with no lag" in model_at(study, name=study.subsystems[0].name).fault
+
+
+@pytest.mark.parametrize(
+    ("folder", "file", "loads", "dispatch"),
+    [row[:4] for row in ROWS] + [("exactly-at-limit", "case.dyr", None, False)],
+)
+def test_there_is_no_certificate_where_the_true_model_is_unstable(fault, folder, file, loads, dispatch):
+    result = kras.certify(fault(folder, file), loads=loads, dispatch=dispatch)
+    assert not result.certified
+    assert "the eigenvalue +0." in result.reason
+
+
+def test_a_range_along_a_valves_curve_is_certified(fault):
+    assert kras.certify(fault("valve-curve", "study.toml"), loads=(0.5, 1), dispatch=True).certified

@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from kras.devices.base import Base, Coordinate, Device
+from kras.devices.base import Base, Coordinate, Device, phase
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.delay import with_refined_delays
 from kras.devices.units.diagram import Diagram, Layout, Mode, Role
@@ -101,17 +101,23 @@ class DrawnDevice(TracedDevice):
         self, voltages: np.ndarray, currents: np.ndarray
     ) -> tuple[Self, np.ndarray, np.ndarray]:
         start = np.tile(self.rest, (len(voltages), 1))
-        for place, variable in enumerate(self.layout.variables):
-            if "angle" in variable.coordinate.role:
-                guess = self.angle_guess(variable.coordinate.name, *self._own_side(voltages, currents))
-                start[:, place] += np.angle(np.exp(1j * (guess - start[:, place])))
+        for place, guess in self.angle_guesses(voltages, currents).items():
+            start[:, place] += np.angle(np.exp(1j * (guess - start[:, place])))
         rest, found = self._solve_rest(start, voltages, currents)
         to_stops = np.zeros(len(self.layout.switches)) if self.layout.switches else ()
         return self.replace(rest=rest, to_stops=to_stops), rest[:, list(self.layout.states)], found
 
+    def angle_guesses(self, voltage: Any, current: Any) -> dict[int, Any]:
+        """Roughly where each angle lies at rest, by its place among the variables."""
+        return {
+            place: self.angle_guess(variable.coordinate.name, *self._own_side(voltage, current))
+            for place, variable in enumerate(self.layout.variables)
+            if self.layout.is_angle(place)
+        }
+
     def angle_guess(self, name: str, voltage: Any, current: Any) -> Any:
         """Where the state of that name, an angle, lies at rest, roughly."""
-        return np.angle(voltage)
+        return phase(voltage)
 
     def _own_side(self, voltage: Any, current: Any) -> tuple[Any, Any]:
         ratio = self.step_up[2] if self.step_up else 1.0
