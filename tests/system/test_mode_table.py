@@ -51,7 +51,6 @@ def test_participation_factors_agree_with_the_inverse_of_the_eigenvectors(kundur
 
 
 def test_kundurs_system_has_one_mode_between_its_areas_and_one_within_each(kundur):
-    """As in example 12.6 of Kundur's book."""
     between, first, second, *others = modes(kundur).modes
     assert (between.kind, sorted(map(sorted, between.sides))) == (
         "between areas",

@@ -1,0 +1,63 @@
+"""The sparse search for the least damped modes against all eigenvalues, and the cost of sensitivities.
+
+Usage: python bench/modes.py activsg2000.raw activsg2000.dyr
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import kras
+from common import kundur, target
+from kras.api.modes import modes
+from kras.system import spectrum
+from kras.system.linear_model import linear_models
+from kras.system.retuning import Parameter, retuned
+
+
+def timed(work):
+    began = time.process_time()
+    return work(), time.process_time() - began
+
+
+def sensitivities():
+    study = kundur(infinite_bus=None)
+    table, first = timed(lambda: modes(study, most=1, sensitivity=True))
+
+    def by_differences(one):
+        key = Parameter(one.device, one.parameter)
+        ends = (retuned(study, {key: one.value * np.exp(step)}) for step in (1e-3, -1e-3))
+        return np.subtract(*(kras.eigenvalues(end).least_damping for end in ends)) / 2e-3
+
+    plain, seconds = timed(lambda: [by_differences(one) for one in table.sensitivities])
+    errors = [abs(one.damping / other - 1) for one, other in zip(table.sensitivities, plain, strict=True)]
+    print(
+        f"Kundur: {len(errors)} sensitivities in {first:.1f} s with compiling; by differences {seconds:.1f} s"
+    )
+    target("largest relative error of a sensitivity", max(errors), most=0.01)
+
+
+def sparse_search(raw, dyr):
+    with tempfile.TemporaryDirectory() as scratch:
+        study = kras.init_study(raw, Path(scratch) / "study.toml", dyr=dyr)
+    model = linear_models(study, study.equations.nominal)[0]
+    spectrum.LARGEST_DENSE = 0
+    some, sparse_seconds = timed(lambda: spectrum.spectrum_of(study, model))
+    every, dense_seconds = timed(lambda: spectrum.spectrum_of(study, model, dense=True))
+    values = every.values_that_matter
+    inside = values[(np.abs(values[:, None] - some.searched.centres) < some.searched.radii).any(axis=1)]
+    missed = np.abs(inside[:, None] - some.values).min(axis=1) > 1e-5 * (1 + np.abs(inside))
+    print(f"{raw.name}: {len(every.values)} states, {every.harmless_zeros} harmless zeros. {some.searched}")
+    print(f"  sparse {sparse_seconds:.1f} s, dense {dense_seconds:.0f} s")
+    print(f"  the largest real part of the other modes is {values[0].real:.4g}")
+    print(f"  least damping {some.least_damping:.6f} against {every.least_damping:.6f}")
+    target(f"modes missed, of {len(inside)} where it searched", missed.sum(), most=0)
+    target("dense time over sparse time", dense_seconds / sparse_seconds, least=5)
+
+
+if __name__ == "__main__":
+    sensitivities()
+    sparse_search(*map(Path, sys.argv[1:]))
