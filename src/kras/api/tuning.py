@@ -18,7 +18,7 @@ from kras.formats.study_edits import write_changed
 from kras.formats.study_file import StudySource, load_study
 from kras.grid.network import BranchName
 from kras.search.outages import Outage, Outages, OutageVerdict
-from kras.search.rounds import Result
+from kras.search.outcome import Result
 from kras.system.loading import load_rule
 from kras.system.placement import build_study
 from kras.system.requirement import Requirement
