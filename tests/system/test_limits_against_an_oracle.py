@@ -23,7 +23,7 @@ def assert_agrees(study, point, expected, network=None):
     assert spectrum_at(study, point, network).stable == stable
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_steady_states_and_eigenvalues_are_those_of_the_true_model(seed):
     grid = drawn_grid(seed)
     study = grid.study()

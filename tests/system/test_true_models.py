@@ -11,7 +11,7 @@ from kras.system.steady import completed
 from kras.system.study import LoadRule
 from kras.system.true_models import region_fault, true_models
 from kras.system.true_systems import true_systems
-from support import DATA, DEVICES, EXDC2, GENROU, TGOV1, alone
+from support import ANDES_CASES, DATA, DEVICES, EXDC2, GENROU, PUBLIC, TGOV1, alone
 from three_buses import SPEED, Banded, Diesel, Grid, Hydro, Steam
 
 FAULTS = DATA / "faults"
@@ -281,3 +281,24 @@ def test_there_is_no_certificate_where_the_true_model_is_unstable(fault, folder,
 
 def test_a_range_along_a_valves_curve_is_certified(fault):
     assert kras.certify(fault("valve-curve", "study.toml"), loads=(0.5, 1), dispatch=True).certified
+
+
+@pytest.mark.parametrize(("name", "true"), [("stable", True), ("unstable", False)])
+def test_a_certificate_of_the_held_side_alone_passes_only_if_it_serves_the_free_side(name, true):
+    assert kras.check(FAULTS / "exactly-at-limit" / f"released-{name}.json").certified == true
+
+
+@pytest.mark.parametrize(
+    ("case", "unit", "sides"),
+    [(ANDES_CASES / "ieee14/ieee14", "G6", 2), (PUBLIC / "dynamic/gridpack-ieee39", "G31", 1)],
+)
+def test_real_grids_with_a_unit_at_its_limit_are_certified(case, unit, sides, tmp_path):
+    if not case.parent.exists():
+        pytest.skip("the public grids are absent")
+    kras.init_study(case.with_suffix(".raw"), tmp_path / "study.toml", dyr=case.with_suffix(".dyr"))
+    study = kras.load_study(tmp_path / "study.toml")
+    model = model_at(study, name=unit)
+    assert len(model.sides) == sides
+    freed = model_at(study, 0.9 if sides == 1 else 1.1, True, unit)
+    assert len(states_of(freed)[0]) > len(states_of(model)[-1])
+    assert kras.certify(study).certified

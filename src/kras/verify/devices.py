@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from kras.certificate.matrix_set import OtherStorage, Piece
 from kras.certificate.model import Certificate, with_matrices
 from kras.certificate.region import Region
 from kras.devices.structure import Linearisation, ModelStructure
+from kras.inequality.common_storage import common_storage
 from kras.inequality.storage import own_storages
 from kras.system.equations import Points
 from kras.system.local_models import LocalModel, local_models, turn_of
@@ -22,6 +24,7 @@ from kras.verify.symmetry import framed_islands, turns_with_its_port
 
 _SAME_STEADY_STATE = 1e-9  # of the size of an equation's terms
 _MODELS_AT_ONCE = 4096
+_MOST_FAILED_SEARCHES = 3  # each takes about a second
 _NOT_TURNING = "does not turn with the grid, so its island may have no following frame"
 MOVES = "has another steady state than the one that was found"
 
@@ -258,8 +261,28 @@ class Inequalities:
             self._try(chosen, Sized(stack[positive], np.abs(stack[positive])))
             self.own_storages |= {row: offered[row] for row in chosen[self.margins.clear[chosen]].tolist()}
             offers = {row: offers[row] for row in offered if not self.margins.clear[row]}
+        if len(self._sides) > 1:
+            self._try_common(rows[~self.margins.clear[rows]])
         # A valid point with no storage matrix at all is outside the region, and not past a limit.
         self.margins.values[self._valid & np.isinf(self.margins.values)] = -1.0
+
+    def _try_common(self, rows: np.ndarray) -> None:
+        """Looks for a storage matrix that serves all sides at one point, and tries it at the others too."""
+        failures = 0
+        while len(rows) and failures < _MOST_FAILED_SEARCHES:
+            X = self._X.value[rows[0]]
+            sides = [
+                (rates.value[rows[0]], port.value[rows[0]], states) for rates, port, states in self._sides
+            ]
+            starts = [next(own_storages(F, W, X, self._epsilon), None) for F, W, _ in sides if len(F)]
+            if all(start is not None for start in starts):
+                P = common_storage(sides, X, self._epsilon, cast(np.ndarray, starts[0]))
+                if P is not None and is_positive(P):
+                    stack = np.repeat(P[None], len(rows), axis=0)
+                    self._try(rows, Sized(stack, np.abs(stack)))
+                    self.own_storages |= dict.fromkeys(rows[self.margins.clear[rows]].tolist(), P)
+                failures += not self.margins.clear[rows[0]]
+            rows = rows[1:][~self.margins.clear[rows[1:]]]
 
     def _try(self, rows: np.ndarray, P: Sized) -> None:
         values, clear = np.full(len(rows), np.inf), np.ones(len(rows), bool)
