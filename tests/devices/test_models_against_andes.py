@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import kras
+from devices.records import jacobian
 from kras.devices.units.parts import all_parts
+from kras.system.subsystem import Subsystem
 from support import ANDES_CASES, KUNDUR
 
 # A process of its own, because ANDES forks and JAX has threads. Its Jacobians are taken as a pencil, since
@@ -25,6 +27,7 @@ for raw, dyr, output in zip(*[iter(sys.argv[1:])] * 3):
     system.TDS.init()
     system.j_update(system.exist.pflow_tds)
     dae = system.dae
+    dae.Tf[system.REECA1.pfilt_y.a] = 0  # a lag that the diagram does not have
     J = np.block([[np.array(matrix(part)) for part in row] for row in ((dae.fx, dae.fy), (dae.gx, dae.gy))])
     E = np.diag(np.append(dae.Tf, np.zeros(dae.m)))
     states = np.flatnonzero(dae.Tf)
@@ -101,8 +104,15 @@ def systems(tmp_path_factory):
         # ANDES takes Kvp and Kvi on the network's base, which is a ninth of the plant's.
         (folder / f"{name}-andes.dyr").write_text(machines + PLANT.format(flags=flags, gains="13.5 108"))
         files[name] = KUNDUR / "kundur.raw", folder / f"{name}.dyr"
+    plant = machines + PLANT.format(flags="0 0 0", gains="1.5 12")
+    (folder / "WTDTA1.dyr").write_text(plant + "4 'WTDTA1' 1 5 0.1 0.85 1.8 1.5 /")
+    # ANDES takes Freq1 in rad/s, and with PFLAG = 1 it keeps the power constant.
+    (folder / "WTDTA1-andes.dyr").write_text(
+        plant.replace("0 0 0 0 0 0.5", "0 0 0 1 0 0.5") + f"4 'WTDTA1' 1 5 0.1 0.85 {3.6 * np.pi} 1.5 /"
+    )
+    files["WTDTA1"] = KUNDUR / "kundur.raw", folder / "WTDTA1.dyr"
     theirs = files | {
-        name: (KUNDUR / "kundur.raw", folder / f"{name}-andes.dyr") for name in RECORDS | PLANTS
+        name: (KUNDUR / "kundur.raw", folder / f"{name}-andes.dyr") for name in [*RECORDS, *PLANTS, "WTDTA1"]
     }
     arguments = [path for name, pair in theirs.items() for path in (*pair, folder / f"{name}.npy")]
     subprocess.run(
@@ -121,6 +131,17 @@ def test_every_mode_is_one_of_andes(systems, name, tmp_path):
     assert errors.max() < (0.02 if name in ("ESST3A", "ESST4B") else 1e-4)
 
 
+def test_the_drive_train_has_the_modes_of_andes(systems, tmp_path):
+    """At a constant power nothing sees the drive train, so only the model for simulation has its states."""
+    raw, dyr, theirs = systems["WTDTA1"]
+    plant = kras.init_study(raw, tmp_path / "study.toml", dyr=dyr).subsystem("G4")
+    device, state = plant.device.for_simulation()
+    whole = Subsystem("G4", 4, device, np.append(state, plant.point[-2:]))
+    shaft = [k for k, one in enumerate(device.states) if one.name.endswith(("_speed", "_torque"))]
+    ours = np.linalg.eigvals(jacobian(whole)[np.ix_(shaft, shaft)])
+    assert len(ours) == 3 and np.abs(theirs - ours[:, None]).min(axis=1).max() < 1e-4
+
+
 def test_the_manual_claims_no_other_comparison():
     claimed = {name for name, (_, model) in all_parts().items() if "ANDES" in model.compared_with}
-    assert claimed == {*RECORDS, "GENROU", "GENCLS", "REECA1"}
+    assert claimed == {*RECORDS, "GENROU", "GENCLS", "REECA1", "WTDTA1"}

@@ -39,7 +39,7 @@ DYR = """1 'GENROU' 1 7 999 0.4 999 4 0 2.2 2.2 0.3 0.3 0.3 0.2 0 0 /
 """
 
 
-def test_pss2a_meets_the_trace_within_five_percent_and_a_unit_without_it_does_not(tmp_path):
+def test_pss2a_meets_the_trace_and_a_unit_without_it_does_not(tmp_path):
     (tmp_path / "grid.raw").write_text(RAW)
 
     def error(dyr):
@@ -51,4 +51,4 @@ def test_pss2a_meets_the_trace_within_five_percent_and_a_unit_without_it_does_no
         ours = np.column_stack([np.interp(PSSE[:, 0], run.time, curve) for curve in curves])
         return (np.abs(ours - PSSE[:, 1:]).max(axis=0) / np.ptp(PSSE[:, 1:], axis=0)).max()
 
-    assert error(DYR) < 0.05 < error(DYR.replace("0.1 2 0.59451", "0.1 0 0.59451"))
+    assert error(DYR) < 0.003 and error(DYR.replace("0.1 2 0.59451", "0.1 0 0.59451")) > 0.05

@@ -47,11 +47,14 @@ CASES = [
     ("RENA", "G_Q_FLAG.dyr", "G_Q_FLAG.csv", {2: voltage(103)}),
 ]
 
+# As shares of each swing. The last two miss 0.3 %: their swing is fast for PSS/E's step, and limiters act.
+TOLERANCES = {"RENA": 0.025, "EXST1": 0.006, "EXAC1": 0.0065}
+
 
 @pytest.mark.parametrize(
     ("folder", "dyr", "csv", "columns"), CASES, ids=lambda part: part if isinstance(part, str) else ""
 )
-def test_a_trace_is_met_within_five_percent_of_its_swing(folder, dyr, csv, columns, tmp_path):
+def test_a_trace_is_met(folder, dyr, csv, columns, tmp_path):
     raw, dyr, csv = (next((TRACES / folder).glob(f"*{end}")) for end in (".raw", dyr, csv))
     study = kras.init_study(raw, tmp_path / "study.toml", dyr=dyr, local_signals=True)
     trace = np.genfromtxt(csv, delimiter=",", skip_header=1)
@@ -63,7 +66,7 @@ def test_a_trace_is_met_within_five_percent_of_its_swing(folder, dyr, csv, colum
         / np.ptp(trace[:, column])
         for column, curve in columns.items()
     ]
-    assert not run.stopped and max(errors) < 0.05
+    assert not run.stopped and max(errors) < TOLERANCES.get(folder, 0.003), errors
 
 
 def test_the_plants_reactive_power_is_met_within_six_percent(tmp_path):

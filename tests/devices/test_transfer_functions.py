@@ -3,33 +3,17 @@
 The formulas follow from the equations in OpenIPSL, Dynawo and GridKit. The manual says which.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from scipy.optimize import fsolve
 
+from devices.records import GENTPJ, POINTS, SEXS, P, Q, V, closed, jacobian, lag, lead_lag, part
 from kras.devices.units.parts import all_parts
 from support import GENROU, alone
 
-V = 1.02  # at the terminal
 MACHINE = GENROU | {"ra": 0}
-SEXS = dict(model="SEXS", TA_TB=1, TB=1, K=50, TE=0.1, EMIN=-9, EMAX=9)
-
-
-def lag(s, time):
-    return 1 / (1 + s * time)
-
-
-def lead_lag(s, lead, time):
-    return (1 + s * lead) / (1 + s * time)
-
-
-def closed(forward, feedback):
-    return forward / (1 + forward * feedback)
-
-
-def part(name, record):
-    key, model = all_parts()[name]
-    values = dict(zip((field.name for field in model.record()), map(float, record.split()), strict=True))
-    return {key: {"model": name, **values}}
 
 
 def unit(**parts):
@@ -117,7 +101,6 @@ GOVERNORS = {
         * (0.3 + lag(s, 7) * (0.3 + lag(s, 0.5) * (0.2 + 0.2 * lag(s, 0.9)))),
     ),
 }  # fmt: skip
-POINTS = 0.3j, 4j, 1 + 20j
 
 
 @pytest.mark.parametrize("name", EXCITERS)
@@ -147,9 +130,94 @@ def test_stab2a_answers_the_power_as_its_formula():
         assert answer == pytest.approx(formula * power_for_a_radian, rel=1e-8)
 
 
+@pytest.mark.parametrize("model", ["IEE2ST", "PSS2B"])
+@pytest.mark.parametrize("code", range(1, 7))
+def test_a_stabiliser_with_two_inputs_takes_each_kind_of_input(model, code):
+    """The first input has this code, and the second is the voltage."""
+    s = POINTS[1]
+    bare = unit()
+    currents = jacobian(bare)[-2:]
+    power = -V * currents[0, -2] + P / V, -V * currents[0, 0]  # for the voltage, and for the rotor's angle
+    answers = {
+        1: ("omega", 1 / (120 * np.pi), 0),
+        2: ("across V", s * lag(s, 0.02) / (120 * np.pi * V), 0),
+        3: ("delta", power[1], 0),
+        4: ("delta", -power[1], 0),
+        5: ("V", 1, 1),
+        6: ("V", s * lag(s, 0.02), 1),
+    }
+    coordinate, first, second = answers[code]
+    leads = lead_lag(s, 0.2, 0.05) * lead_lag(s, 0.3, 0.04) * lead_lag(s, 0.1, 0.06)
+    if model == "IEE2ST":
+        record = "5 -0.4 0.02 0.03 2 3 0.2 0.05 0.3 0.04 0.1 0.06 9 -9 1.2 0.8"
+        formula = (5 * lag(s, 0.02) * first - 0.4 * lag(s, 0.03) * second) * 2 * s * lag(s, 3) * leads
+    else:
+        record = "2 1 3 4 0.02 5 0 6 0.7 0.9 0.2 0.1 8 0.2 0.05 0.3 0.04 0.1 0.06 9 -9 9 -9 9 -9"
+        first *= 12 * s**2 * lag(s, 3) * lag(s, 4) * lag(s, 0.02)
+        second *= 0.7 * 5 * s * lag(s, 5) * lag(s, 6)
+        formula = 8 * ((first + 0.9 * second) * lead_lag(s, 0.2, 0.1) * lag(s, 0.1) - second) * leads
+    parts = {"exciter": SEXS} | part(model, f"{code} 0 5 0 {record}")
+    answer = MACHINE["Td0"] * added_rate(parts, s, "Eq", coordinate) / (50 * lag(s, 0.1))
+    assert answer == pytest.approx(formula - (coordinate == "V"), rel=1e-8)
+
+
+def test_ieeevc_gives_the_exciter_the_voltage_behind_its_impedance():
+    impedance = 0.02 + 0.07j
+    behind = V + impedance * (P - 1j * Q) / V
+    current = -complex(*jacobian(unit())[-2:, -2])  # for each unit of voltage
+    slope = ((1 + impedance * current) * behind.conjugate()).real / abs(behind)
+    answer = MACHINE["Td0"] * added_rate({"exciter": SEXS} | part("IEEEVC", "0.02 0.07"), 4j, "Eq", "V")
+    assert answer == pytest.approx(-50 * lag(4j, 0.1) * slope, rel=1e-8)
+
+
+@pytest.mark.parametrize("changes", [{}, {"Kis": 0}, {"S10": 0, "S12": 0}, {"Tq0": 0, "xq1": 1.7}], ids=str)
+def test_gentpj_has_the_rates_of_its_implicit_equations(changes):
+    """WECC's form, in the voltages of the rotor's four circuits, with the stator solved as a root."""
+    m = SimpleNamespace(**GENTPJ["machine"] | changes)
+    machine = alone({"model": "unit", "machine": vars(m)}, voltage=V).subsystems[0]
+    point = machine.point + 0.01 * np.cos(np.arange(len(machine.point)))
+    names = [one.name for one in machine.device.states]
+    x = SimpleNamespace(**{"Ed": 0.0} | dict(zip(names, point, strict=False)))
+    on_rotor = complex(*point[-2:]) * np.exp(-1j * x.delta)
+    vq, vd = on_rotor.real, -on_rotor.imag
+    root = np.sqrt(1.2 * m.S12 / m.S10) if m.S10 else 2
+    knee = (root - 1.2) / (root - 1)
+
+    def factors(id, iq):
+        flux = np.hypot(vq + m.ra * iq + m.xl * id, vd + m.ra * id - m.xl * iq) + m.Kis * np.hypot(id, iq)
+        saturation = m.S10 * ((flux - knee) / (1 - knee)) ** 2 / flux
+        return 1 + saturation, 1 + m.xq / m.xd * saturation
+
+    def stator(currents):
+        (id, iq), (on_d, on_q) = currents, factors(*currents)
+        return [
+            x.Eq2 - m.ra * iq - ((m.xd2 - m.xl) / on_d + m.xl) * id - vq,
+            x.Ed2 - m.ra * id + ((m.xq2 - m.xl) / on_q + m.xl) * iq - vd,
+        ]
+
+    id, iq = fsolve(stator, [0.5, 0.5], xtol=1e-13)
+    on_d, on_q = factors(id, iq)
+    Eq2 = (x.Eq2 - x.Eq + id * (m.xd1 - m.xd2) / on_d) * (m.xd - m.xd2) / (m.xd1 - m.xd2)
+    Ed2 = (x.Ed2 - x.Ed - iq * (m.xq1 - m.xq2) / on_q) * (m.xq - m.xq2) / (m.xq1 - m.xq2)
+    Eq1 = x.Eq2 - Eq2 + id * (m.xd - m.xd2) / on_d
+    Ed1 = x.Ed2 - Ed2 - iq * (m.xq - m.xq2) / on_q
+    given = machine.device.named_setpoints()
+    torque = (vq + m.ra * iq) * iq + (vd + m.ra * id) * id
+    expected = {
+        "delta": x.omega,
+        "omega": (120 * np.pi * (given["Pm"] - torque) - m.D * x.omega) / (2 * m.H),
+        "Eq": (given["Efd"] - on_d * Eq1) / m.Td0,
+        "Ed": -on_q * Ed1 / (m.Tq0 or 1),
+        "Eq2": -on_d * Eq2 * (m.xd1 - m.xd2) / (m.xd - m.xd2) / m.Td02,
+        "Ed2": -on_q * Ed2 * (m.xq1 - m.xq2) / (m.xq - m.xq2) / m.Tq02,
+    }
+    rates = machine.structure.evaluate(machine.parameters[None], point[None])[0, :-2]
+    assert rates == pytest.approx([expected[name] for name in names], rel=1e-7, abs=1e-8)
+
+
 def test_the_manual_claims_no_other_formula():
     claimed = {name for name, (_, model) in all_parts().items() if "equations" in model.compared_with}
-    assert claimed == {*EXCITERS, *GOVERNORS, "STAB2A"}
+    assert claimed == {*EXCITERS, *GOVERNORS, "STAB2A", "GENTPJ"}
 
 
 @pytest.mark.parametrize(("table", "engaged"), [("1.1", False), ("0.5", True)])

@@ -65,7 +65,10 @@ def test_limits_bound_the_region():
     points = np.tile(region.point, (3, 1))
     points[:, region.coordinates.index("valve")] = [TGOV1["VMAX"] - 1e-9, TGOV1["VMAX"], TGOV1["VMIN"] - 1]
     assert region.contains(points).tolist() == [True, False, False]
-    assert "past a limit" in kras.certify(alone(DEVICES["unit"] | {"exciter": EXDC2 | {"VRMAX": 1}})).reason
+    assert (
+        "past the upper limit of VR"
+        in kras.certify(alone(DEVICES["unit"] | {"exciter": EXDC2 | {"VRMAX": 1}})).reason
+    )
 
 
 def test_a_model_that_kras_lacks_is_refused_or_left_out_with_a_note(command, tmp_path):

@@ -71,6 +71,8 @@ def setpoint(default: float = 0.0) -> Any:
 
 
 class Parameters(eqx.Module):
+    """Named numbers: those that a study gives, and set-points."""
+
     model: ClassVar[str]
 
     @classmethod
@@ -217,19 +219,23 @@ def phase(phasor: Any) -> Any:
 
 
 def rotate(angle: Any, vector: Any) -> Array:
+    """The pair turned by the angle."""
     cosine, sine = jnp.cos(angle), jnp.sin(angle)
     return jnp.array([cosine * vector[0] - sine * vector[1], sine * vector[0] + cosine * vector[1]])
 
 
 def polar(magnitude: Any, angle: Any) -> Array:
+    """A phasor as a pair."""
     return magnitude * jnp.array([jnp.cos(angle), jnp.sin(angle)])
 
 
 def power(voltage: Any, current: Any) -> tuple[Array, Array]:
+    """P and Q."""
     (VD, VQ), (ID, IQ) = voltage, current
     return ID * VD + IQ * VQ, ID * VQ - IQ * VD
 
 
 def current_for(P: Any, Q: Any, voltage: Any) -> Array:
+    """The current that carries P and Q at this voltage."""
     VD, VQ = voltage
     return jnp.array([P * VD + Q * VQ, P * VQ - Q * VD]) / (VD**2 + VQ**2)

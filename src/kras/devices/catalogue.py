@@ -16,6 +16,7 @@ user_models: dict[str, Callable[[Table, Base], Device]] = {}
 
 @functools.cache
 def models_in(package: str, kind: type[Model]) -> dict[str, type[Model]]:
+    """The classes of this kind in the package that name a `model`, by that name."""
     found = {}
     for entry in pkgutil.iter_modules(importlib.import_module(package).__path__):
         for value in vars(importlib.import_module(f"{package}.{entry.name}")).values():
@@ -25,6 +26,7 @@ def models_in(package: str, kind: type[Model]) -> dict[str, type[Model]]:
 
 
 def shipped_models() -> dict[str, type[Device]]:
+    """The devices that come with kras, by their `model`."""
     return models_in("kras.devices", Device) | models_in("kras.devices.units", Device)
 
 

@@ -1,4 +1,4 @@
-"""The inverter with conventional droop."""
+"""The model `cd`."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +8,8 @@ from kras.devices.forming import ANGLE_AND_VOLTAGE, GridForming
 
 
 class ConventionalDroop(GridForming):
+    """The inverter with conventional droop."""
+
     model = "cd"
     states = ANGLE_AND_VOLTAGE
 

@@ -20,6 +20,7 @@ from kras import limits as size_limits
 from kras.devices.base import PORTS, Base, Coordinate, Device
 from kras.devices.catalogue import shipped_models, user_models
 from kras.devices.structure import quick_jit
+from kras.devices.units.parts import user_parts
 from kras.errors import InputError, quoted
 from kras.files import PathLike, read_bytes
 from kras.tables import REQUIRED, Table
@@ -80,12 +81,12 @@ def register_model(
 
 
 def load_models(path: PathLike) -> None:
-    """Runs the Python file at `path`, which calls `register_model`.
+    """Runs the Python file at `path`, which calls `register_model` or `register_dyr_model`.
 
     Nothing else in kras runs a user's code.
     """
     read_bytes(path)
-    before = dict(user_models)
+    before = user_models | user_parts
     try:
         with jax.enable_x64(True):
             runpy.run_path(str(path), run_name="kras_models")
@@ -97,8 +98,10 @@ def load_models(path: PathLike) -> None:
         ]
         line = lines[-1] if lines else getattr(error, "lineno", None)
         raise InputError(f"{path}{f', line {line}' if line else ''}: {_summary(error)}") from None
-    if user_models == before:
-        raise InputError(f"{path}: it registers no model; call kras.register_model in it")
+    if user_models | user_parts == before:
+        raise InputError(
+            f"{path}: it registers no model; call kras.register_model or register_dyr_model in it"
+        )
 
 
 def _summary(error: Exception) -> str:
@@ -189,6 +192,8 @@ def _nearest_to_rest(imbalance: Callable[[np.ndarray], list[np.ndarray]], start:
 
 
 class UserDevice(Device):
+    """A device whose equations were given to `register_model`."""
+
     values: Any  # the parameters, then the set-points
     definition: _Definition = eqx.field(static=True)
 

@@ -1,4 +1,4 @@
-"""What the grid-forming inverters share: their last two states are the angle and size of a voltage."""
+"""Grid-forming inverters."""
 
 from collections.abc import Sequence
 
@@ -10,6 +10,8 @@ ANGLE_AND_VOLTAGE = (Coordinate("theta", "rad", "angle"), Coordinate("V", "p.u."
 
 
 class GridForming(Device):
+    """What the grid-forming inverters share: their last two states are the angle and size of a voltage."""
+
     port = "current"
 
     P0: float = setpoint()

@@ -1,4 +1,4 @@
-"""Equipment that has no model, such as a DC converter, as a constant power."""
+"""Fixed injections."""
 
 from collections.abc import Sequence
 
@@ -8,6 +8,8 @@ from kras.devices.base import Device, current_for, setpoint
 
 
 class FixedInjection(Device):
+    """Equipment that has no model, such as a DC converter, as a constant power."""
+
     P0: float = setpoint()
     Q0: float = setpoint()
 

@@ -1,4 +1,4 @@
-"""A bus with nothing on it."""
+"""Empty buses."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,8 @@ from kras.devices.base import Device
 
 
 class BareNode(Device):
+    """A bus with nothing on it."""
+
     linear = True
 
     def h(self, x: Array, u: Array) -> Array:

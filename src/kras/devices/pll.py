@@ -1,4 +1,4 @@
-"""The grid-following inverter with a phase-locked loop."""
+"""The model `pll`."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,8 @@ from kras.devices.base import Coordinate, Device, current_for, parameter, phase,
 
 
 class GridFollowingInverter(Device):
+    """The grid-following inverter with a phase-locked loop."""
+
     model = "pll"
     states = (
         Coordinate("xi", "p.u. s"),

@@ -1,4 +1,4 @@
-"""The inverter with quadratic droop."""
+"""The model `qd`."""
 
 from jax import Array
 
@@ -6,6 +6,8 @@ from kras.devices.cd import ConventionalDroop
 
 
 class QuadraticDroop(ConventionalDroop):
+    """The inverter with quadratic droop."""
+
     model = "qd"
 
     def voltage_drive(self, V: Array, Q: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The third-order synchronous machine."""
+"""The model `sg`."""
 
 from collections.abc import Sequence
 
@@ -11,6 +11,8 @@ from kras.tables import Table
 
 
 class SynchronousGenerator(Device):
+    """The third-order synchronous machine."""
+
     model = "sg"
     states = (
         Coordinate("delta", "rad", "periodic angle"),

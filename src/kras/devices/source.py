@@ -11,6 +11,8 @@ from kras.tables import Table
 
 
 class Source(Device):
+    """It holds its bus at the power flow's voltage."""
+
     model = "source"
     port = "current"
     linear = True
@@ -36,6 +38,8 @@ class Source(Device):
 
 
 class SourceBehindImpedance(Device):
+    """A constant voltage behind an impedance."""
+
     linear = True
 
     G: float

@@ -1,4 +1,4 @@
-"""The virtual synchronous generator."""
+"""The model `vsg`."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +8,8 @@ from kras.devices.forming import ANGLE_AND_VOLTAGE, GridForming
 
 
 class VirtualSynchronousGenerator(GridForming):
+    """The virtual synchronous generator."""
+
     model = "vsg"
     states = (Coordinate("omega", "rad/s", "speed"), *ANGLE_AND_VOLTAGE)
 

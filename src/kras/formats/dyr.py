@@ -45,7 +45,7 @@ def read_dyr(path: PathLike, network: Network, *, skip_unknown: bool, local_sign
         with problems.gathering():
             next(iter(reader.unknown.values()))[0].fail(
                 f"kras has no such model. The file's unknown models, with their counts, are: {counts}. "
-                "--skip-unknown leaves such records out, which changes the model."
+                "--skip-unknown leaves such records out, which changes the model, and --models adds your own."
             )
     if reader.remote and not local_signals:
         (first, cause), *others = reader.remote

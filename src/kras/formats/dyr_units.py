@@ -13,6 +13,7 @@ from kras.formats.dyr import Parts
 from kras.grid.network import Network
 
 Entries = dict[str, Any]
+_NO_POWER = 1e-3  # of the rating; less is the power flow's rounding
 
 
 def generator_devices(
@@ -72,7 +73,7 @@ def _device(grid: Network, row: int, parts: Parts, source: PathLike) -> tuple[En
         remarks.append(
             "The subtransient reactance is that of the dyr file, and the network's ZX differs from it"
         )
-    if model == "svc" and generators.power[row].real:
+    if model == "svc" and abs(generators.power[row].real) * grid.base_mva > _NO_POWER * mva:
         remarks.append("A conductance gives the active power that the power flow has for a compensator")
     if step_up:
         kept["step_up"] = {"r": step_up.real, "x": step_up.imag, "ratio": ratio}

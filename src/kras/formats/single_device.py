@@ -47,6 +47,7 @@ def device_study(
 
 
 def study_from_table(table: Table) -> Study:
+    """The study for a table with `device`, and perhaps `point`, `line`, `frequency` and `swing`."""
     device = table.table("device")
     point = table.table("point", {})
     line = table.table("line", _LINE)

@@ -24,6 +24,7 @@ _DEVICE_HEADER = re.compile(r"\s*\[\[\s*device\s*\]\]")
 
 
 def shipped_studies() -> list[str]:
+    """The names of the studies that come with kras."""
     return sorted((path.stem for path in _SHIPPED.glob("*.toml")), key=lambda name: (len(name), name))
 
 
@@ -44,11 +45,12 @@ def load_study(source: StudySource, *, encoding: str | None = None) -> Study:
             return _build("study", copy.deepcopy(dict(source)), Places("the study", ""), Path())
         if not isinstance(source, str | os.PathLike):
             raise InputError(f"expected a study, its file or its name, not a {type(source).__name__}")
-        path = _study_path(source)
+        path = study_path(source)
         return _build(path.stem, *read_toml(path), path.parent)
 
 
-def _study_path(source: PathLike) -> Path:
+def study_path(source: PathLike) -> Path:
+    """The file of a study that is given by its path, or by a shipped study's name."""
     path = Path(source)
     if str(source) in shipped_studies() and not path.is_file():
         path = _SHIPPED / f"{source}.toml"
@@ -64,6 +66,7 @@ def _study_path(source: PathLike) -> Path:
 
 
 def read_toml(path: PathLike) -> tuple[dict[str, Any], "Places"]:
+    """A TOML file's keys, and where they stand in it."""
     text, guessed = read_text_and_note(path, limits.STUDY_BYTES)
     if too_deep := _LONG_KEY.search(text):  # tomllib takes quadratic time over these
         line = text.count("\n", 0, too_deep.start()) + 1

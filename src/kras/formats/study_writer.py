@@ -30,6 +30,7 @@ _COMMENTS = {
 
 
 def as_toml(entries: Mapping[str, Any], derived_notes: Sequence[str]) -> str:
+    """The text of a study's file. `derived_notes` become comments."""
     meanings = {
         f"{name}.{field.name}": field.metadata["meaning"]
         for name, (_, model) in all_parts().items()

@@ -107,7 +107,7 @@ def init_study(
     if dyr:
         study.require_dynamics(f"study. Do the buses and ids in {dyr} belong to {network}?")
     derived = [note for note in study.notes if note not in entries["notes"]]
-    write_text(output, as_toml({"network": _path_from(output, network), **entries}, derived))
+    write_text(output, as_toml({"network": path_from(output, network), **entries}, derived))
     return study
 
 
@@ -156,7 +156,8 @@ def _with_angle_fixed(
     return devices, notes
 
 
-def _path_from(study: PathLike, network: PathLike) -> str:
+def path_from(study: PathLike, network: PathLike) -> str:
+    """The network's path as the study file writes it: relative to that file, where it can be."""
     try:
         return Path(os.path.relpath(Path(network).resolve(), Path(study).parent.resolve())).as_posix()
     except ValueError:  # another drive

@@ -27,6 +27,8 @@ class Frame:
 
 @dataclass(frozen=True)
 class Symmetry:
+    """How a study's islands turn as a whole, and what keeps some from having a frame."""
+
     frames: tuple[Frame, ...]
     turns: dict[str, np.ndarray]  # of the subsystems under a frame whose states turn
     free_islands: int  # those with a frame, and those that an obstacle keeps from having one
@@ -34,6 +36,7 @@ class Symmetry:
 
 
 def find_symmetry(network: Network, subsystems: Sequence[Subsystem]) -> Symmetry:
+    """Gives a frame to each island whose devices all turn with it."""
     members = defaultdict(list)
     for subsystem in subsystems:
         turns_by_itself = subsystem.is_load and not subsystem.structure.states

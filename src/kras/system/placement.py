@@ -15,6 +15,7 @@ from kras.devices.catalogue import build_device
 from kras.devices.injection import FixedInjection
 from kras.devices.node import BareNode
 from kras.devices.source import Source
+from kras.devices.units.own_parts import check_own_parts
 from kras.errors import InputError, counted, quoted, some, suggest
 from kras.files import Problems
 from kras.grid.flow import PowerFlow, solve_flow
@@ -256,7 +257,9 @@ def _at_rest(one: _Placement, voltage: complex, power: complex, generation: comp
     """A motor takes its share of the active load, and draws the reactive power that goes with it."""
     try:
         try:
-            return at_rest(one.name, one.bus, one.device, voltage, power, generation)
+            subsystem = at_rest(one.name, one.bus, one.device, voltage, power, generation)
+            check_own_parts(subsystem.device, voltage)
+            return subsystem
         except InputError:
             if generation is not None or (own := one.device.own_reactive_power(voltage, power.real)) is None:
                 raise

@@ -12,7 +12,7 @@ class IEEEVC(Compensator):
 
     model = "IEEEVC"
     source = STANDARD
-    compared_with = "ANDES"
+    compared_with = "Its transfer function"
 
     RC: float = number("resistance")
     XC: float = number("reactance")

@@ -1,4 +1,4 @@
-"""REECB1, the electrical control of a solar plant."""
+"""The plant model REECB1."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.converters.common import CurrentControl, voltage_support
@@ -7,6 +7,8 @@ from kras.devices.units.parts import WECC_GUIDE, choice, elsewhere, number, seco
 
 
 class REECB1(CurrentControl):
+    """The electrical control of a solar plant."""
+
     model = "REECB1"
     source = WECC_GUIDE
     compared_with = "PSS/E traces"

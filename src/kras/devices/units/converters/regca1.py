@@ -1,4 +1,4 @@
-"""REGCA1, the converter of a wind or solar plant: a current source with a short lag."""
+"""The plant model REGCA1."""
 
 from kras.devices.units.arithmetic import Pair, Signal, clip, if_below
 from kras.devices.units.converters.common import following
@@ -8,6 +8,8 @@ from kras.devices.units.terminal import Terminal
 
 
 class REGCA1(Converter):
+    """The converter of a wind or solar plant: a current source with a short lag."""
+
     model = "REGCA1"
     source = WECC_GUIDE
     compared_with = "PSS/E traces"

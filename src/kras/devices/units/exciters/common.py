@@ -57,6 +57,8 @@ class RotatingExciter(Exciter):
 
 
 class DcExciter(RotatingExciter):
+    """A direct-current exciter, which may excite itself."""
+
     def prepared(self: Any, table: Table) -> Any:
         exciter = super().prepared(table)
         if self.VRMAX:
@@ -83,6 +85,8 @@ class DcExciter(RotatingExciter):
 
 
 class AcExciter(RotatingExciter):
+    """An alternator with a rectifier."""
+
     def alternator(
         self: Any, blocks: Diagram, signals: Signals, regulator: Callable[[Signal], Signal]
     ) -> Signal:

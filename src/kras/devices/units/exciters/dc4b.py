@@ -1,4 +1,4 @@
-"""DC4B, the IEEE type DC4B system: a PID regulator that is fed from the terminals, and a DC exciter."""
+"""The exciter DC4B."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.parts import Signals, number, seconds, unused
 
 
 class DC4B(DcExciter):
+    """The IEEE type DC4B system: a PID regulator that is fed from the terminals, and a DC exciter."""
+
     model = "DC4B"
     source = STANDARD
     compared_with = "OpenIPSL's equations"

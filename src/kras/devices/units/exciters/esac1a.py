@@ -1,4 +1,4 @@
-"""ESAC1A, the IEEE type AC1A system: an alternator with a diode rectifier."""
+"""The exciter ESAC1A."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.parts import Signals, number, seconds
 
 
 class ESAC1A(AcExciter):
+    """The IEEE type AC1A system: an alternator with a diode rectifier."""
+
     model = "ESAC1A"
     source = STANDARD
     compared_with = "PSS/E traces, ANDES"

@@ -1,4 +1,4 @@
-"""ESAC6A, the IEEE type AC6A system: an alternator whose regulator is fed from the terminals."""
+"""The exciter ESAC6A."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.parts import Signals, number, seconds
 
 
 class ESAC6A(AcExciter):
+    """The IEEE type AC6A system: an alternator whose regulator is fed from the terminals."""
+
     model = "ESAC6A"
     source = STANDARD
     compared_with = "Dynawo's equations"

@@ -1,4 +1,4 @@
-"""ESST1A, the IEEE type ST1A system: a controlled rectifier that is fed from the terminals."""
+"""The exciter ESST1A."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.parts import Exciter, Signals, choice, number, seconds, 
 
 
 class ESST1A(Exciter):
+    """The IEEE type ST1A system: a controlled rectifier that is fed from the terminals."""
+
     model = "ESST1A"
     source = STANDARD
     compared_with = "ANDES"

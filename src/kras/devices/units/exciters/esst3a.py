@@ -1,4 +1,4 @@
-"""ESST3A, the IEEE type ST3A system: a compound source, with an inner loop on the field voltage."""
+"""The exciter ESST3A."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.parts import Exciter, Signals, number, seconds
 
 
 class ESST3A(Exciter):
+    """The IEEE type ST3A system: a compound source, with an inner loop on the field voltage."""
+
     model = "ESST3A"
     source = STANDARD
     compared_with = "ANDES"

@@ -1,4 +1,4 @@
-"""ESST4B, the IEEE type ST4B system: a compound source, with two PI loops."""
+"""The exciter ESST4B."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.parts import Exciter, Signals, number, seconds
 
 
 class ESST4B(Exciter):
+    """The IEEE type ST4B system: a compound source, with two PI loops."""
+
     model = "ESST4B"
     source = STANDARD
     compared_with = "ANDES"

@@ -1,4 +1,4 @@
-"""EXAC1, the 1981 IEEE type AC1 system: an alternator with a diode rectifier."""
+"""The exciter EXAC1."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.parts import Signals, number, seconds
 
 
 class EXAC1(AcExciter):
+    """The 1981 IEEE type AC1 system: an alternator with a diode rectifier."""
+
     model = "EXAC1"
     compared_with = "PSS/E traces, ANDES"
 

@@ -1,4 +1,4 @@
-"""EXAC2, the 1981 IEEE type AC2 system, with a fast loop around the exciter's field current."""
+"""The exciter EXAC2."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.parts import Signals, number, seconds
 
 
 class EXAC2(AcExciter):
+    """The 1981 IEEE type AC2 system, with a fast loop around the exciter's field current."""
+
     model = "EXAC2"
     compared_with = "ANDES"
 

@@ -1,4 +1,4 @@
-"""EXPIC1, a PI regulator, with a compound source or a rotating exciter."""
+"""The exciter EXPIC1."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.parts import Signals, number, seconds
 
 
 class EXPIC1(RotatingExciter):
+    """A PI regulator, with a compound source or a rotating exciter."""
+
     model = "EXPIC1"
     compared_with = "GridKit's equations"
 

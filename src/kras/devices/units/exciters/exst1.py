@@ -1,4 +1,4 @@
-"""EXST1, the 1981 IEEE type ST1 system: a controlled rectifier that is fed from the terminals."""
+"""The exciter EXST1."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.parts import Exciter, Signals, number, seconds
 
 
 class EXST1(Exciter):
+    """The 1981 IEEE type ST1 system: a controlled rectifier that is fed from the terminals."""
+
     model = "EXST1"
     compared_with = "PSS/E traces, ANDES"
 

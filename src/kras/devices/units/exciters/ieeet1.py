@@ -1,4 +1,4 @@
-"""IEEET1, the 1968 IEEE type 1 system: a regulator, a DC exciter and rate feedback."""
+"""The exciter IEEET1."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.parts import Signals, number, seconds, unused
 
 
 class IEEET1(DcExciter):
+    """The 1968 IEEE type 1 system: a regulator, a DC exciter and rate feedback."""
+
     model = "IEEET1"
     compared_with = "ANDES"
     released_order = ("Vm", "VR", "Efd", "Vf", "Vll")

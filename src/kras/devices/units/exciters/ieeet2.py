@@ -1,4 +1,4 @@
-"""IEEET2, the 1968 IEEE type 2 system, whose rate feedback comes from the regulator."""
+"""The exciter IEEET2."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.parts import Signals, number, seconds
 
 
 class IEEET2(DcExciter):
+    """The 1968 IEEE type 2 system, whose rate feedback comes from the regulator."""
+
     model = "IEEET2"
     compared_with = "OpenIPSL's equations"
 

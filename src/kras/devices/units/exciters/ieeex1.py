@@ -1,4 +1,4 @@
-"""IEEEX1, the 1979 IEEE type DC1 system: IEEET1 with a lead-lag before the regulator."""
+"""The exciter IEEEX1."""
 
 from typing import ClassVar
 
@@ -9,6 +9,8 @@ from kras.devices.units.parts import Signals, number, seconds, unused
 
 
 class IEEEX1(DcExciter):
+    """The 1979 IEEE type DC1 system: IEEET1 with a lead-lag before the regulator."""
+
     model = "IEEEX1"
     compared_with = "ANDES"
     released_order = ("Vm", "VR", "Efd", "Vf", "Vll")

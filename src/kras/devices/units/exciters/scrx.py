@@ -1,4 +1,4 @@
-"""SCRX, a static exciter that is fed from the terminals, or from a source of its own."""
+"""The exciter SCRX."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.parts import Signals, choice, unused
 
 
 class SCRX(SEXS):
+    """A static exciter that is fed from the terminals, or from a source of its own."""
+
     model = "SCRX"
     compared_with = "OpenIPSL's equations"
 

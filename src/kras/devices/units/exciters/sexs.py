@@ -1,4 +1,4 @@
-"""SEXS, the simplified excitation system: a lead-lag, then a limited lag."""
+"""The exciter SEXS."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.parts import Exciter, Signals, number, seconds
 
 
 class SEXS(Exciter):
+    """The simplified excitation system: a lead-lag, then a limited lag."""
+
     model = "SEXS"
     compared_with = "PSS/E traces, ANDES"
 

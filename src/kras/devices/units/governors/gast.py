@@ -1,4 +1,4 @@
-"""GAST, a gas turbine, whose exhaust temperature limits its fuel."""
+"""The governor GAST."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -6,6 +6,8 @@ from kras.devices.units.parts import Governor, Signals, number, seconds
 
 
 class GAST(Governor):
+    """A gas turbine, whose exhaust temperature limits its fuel."""
+
     model = "GAST"
     compared_with = "PSS/E traces, ANDES"
 

@@ -1,4 +1,4 @@
-"""HYGOV, a hydro turbine with a rigid water column, and its governor with transient droop."""
+"""The governor HYGOV."""
 
 from kras.devices.units.arithmetic import Signal, if_below
 from kras.devices.units.diagram import Diagram
@@ -8,6 +8,8 @@ _LEAK = 1e-6  # keeps the head defined at a closed gate
 
 
 class HYGOV(Governor):
+    """A hydro turbine with a rigid water column, and its governor with transient droop."""
+
     model = "HYGOV"
     compared_with = "PSS/E traces"
 

@@ -1,4 +1,4 @@
-"""IEEEG1, the 1981 IEEE type 1 steam turbine with up to four stages, and its governor."""
+"""The governor IEEEG1."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -8,6 +8,8 @@ _SHARES_TOLERANCE = 0.011  # three shares of 0.33 make a whole
 
 
 class IEEEG1(Governor):
+    """The 1981 IEEE type 1 steam turbine with up to four stages, and its governor."""
+
     model = "IEEEG1"
     compared_with = "ANDES"
 

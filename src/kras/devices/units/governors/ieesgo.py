@@ -1,4 +1,4 @@
-"""IEESGO, the IEEE standard governor, with a steam turbine of three stages."""
+"""The governor IEESGO."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -6,6 +6,8 @@ from kras.devices.units.parts import Governor, Signals, number, seconds
 
 
 class IEESGO(Governor):
+    """The IEEE standard governor, with a steam turbine of three stages."""
+
     model = "IEESGO"
     compared_with = "ANDES"
 

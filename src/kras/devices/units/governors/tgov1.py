@@ -1,4 +1,4 @@
-"""TGOV1, a steam turbine with a reheater, and its governor."""
+"""The governor TGOV1."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -6,6 +6,8 @@ from kras.devices.units.parts import Governor, Signals, number, seconds
 
 
 class TGOV1(Governor):
+    """A steam turbine with a reheater, and its governor."""
+
     model = "TGOV1"
     compared_with = "PSS/E traces, ANDES"
 

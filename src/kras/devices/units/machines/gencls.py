@@ -1,4 +1,4 @@
-"""GENCLS, the classical machine: a constant voltage behind a transient impedance."""
+"""The machine GENCLS."""
 
 from collections.abc import Callable
 
@@ -9,6 +9,8 @@ from kras.devices.units.stator import Stator
 
 
 class GENCLS(Machine):
+    """The classical machine: a constant voltage behind a transient impedance."""
+
     model = "GENCLS"
     compared_with = "ANDES"
 

@@ -1,4 +1,4 @@
-"""GENROU, the round-rotor machine, with quadratic saturation on both axes."""
+"""The machine GENROU."""
 
 from collections.abc import Callable
 from typing import Self
@@ -12,6 +12,8 @@ from kras.tables import Table
 
 
 class GENROU(SubtransientMachine):
+    """The round-rotor machine, with quadratic saturation on both axes."""
+
     model = "GENROU"
     compared_with = "PSS/E traces, ANDES"
     released_order = ("Eq", "Ed", "psi_d", "psi_q")

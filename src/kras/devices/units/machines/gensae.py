@@ -1,4 +1,4 @@
-"""GENSAE, the salient-pole machine, with exponential saturation on both axes."""
+"""The machine GENSAE."""
 
 from kras.devices.units.arithmetic import Pair, Signal, magnitude
 from kras.devices.units.machines.gensal import GENSAL
@@ -7,6 +7,8 @@ from kras.devices.units.saturation import Exponential
 
 
 class GENSAE(GENSAL):
+    """The salient-pole machine, with exponential saturation on both axes."""
+
     model = "GENSAE"
     compared_with = "PSS/E traces"
     curve = Exponential

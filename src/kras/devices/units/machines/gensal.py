@@ -1,4 +1,4 @@
-"""GENSAL, the salient-pole machine, with quadratic saturation on the d axis."""
+"""The machine GENSAL."""
 
 from collections.abc import Callable
 
@@ -10,6 +10,8 @@ from kras.devices.units.stator import Stator
 
 
 class GENSAL(SubtransientMachine):
+    """The salient-pole machine, with quadratic saturation on the d axis."""
+
     model = "GENSAL"
     compared_with = "PSS/E traces"
 

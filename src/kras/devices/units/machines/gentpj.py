@@ -20,7 +20,7 @@ class GENTPJ(SubtransientMachine):
 
     model = "GENTPJ"
     source = "WECC's specification of GENTPJ"
-    compared_with = "Its transfer function"
+    compared_with = "OpenIPSL's equations"
 
     Td0: float = seconds("T'd0", "positive")
     Td02: float = seconds("T''d0", "positive")

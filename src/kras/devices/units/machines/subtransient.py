@@ -13,6 +13,8 @@ from kras.tables import Table
 
 
 class SubtransientMachine(Machine):
+    """A machine with dampers and saturation."""
+
     curve: ClassVar[type[Quadratic | Exponential]] = Quadratic
 
     saturation: Any = eqx.field(default=None, kw_only=True)
@@ -28,6 +30,8 @@ class SubtransientMachine(Machine):
 
 
 class DirectAxis:
+    """The field winding's and the damper's states, and the flux that they give."""
+
     def __init__(self, machine: Any, blocks: Diagram) -> None:
         self._machine = machine
         self.field = blocks.state("Eq")

@@ -1,4 +1,4 @@
-"""IEEEST, the IEEE stabiliser with one input: a filter, two lead-lags and a washout."""
+"""The stabiliser IEEEST."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.stabilisers.common import INPUTS, cut_out, measured, was
 
 
 class IEEEST(Stabiliser):
+    """The IEEE stabiliser with one input: a filter, two lead-lags and a washout."""
+
     model = "IEEEST"
     compared_with = "PSS/E traces, ANDES"
 

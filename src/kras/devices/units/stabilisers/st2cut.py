@@ -1,4 +1,4 @@
-"""ST2CUT, a stabiliser with two inputs, a washout and three lead-lags."""
+"""The stabiliser ST2CUT."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -7,6 +7,8 @@ from kras.devices.units.stabilisers.common import INPUTS, cut_out, measured, was
 
 
 class ST2CUT(Stabiliser):
+    """A stabiliser with two inputs, a washout and three lead-lags."""
+
     model = "ST2CUT"
     compared_with = "ANDES"
 

@@ -1,4 +1,4 @@
-"""STAB2A, ASEA's stabiliser on the electrical power."""
+"""The stabiliser STAB2A."""
 
 from kras.devices.units.arithmetic import Signal
 from kras.devices.units.diagram import Diagram
@@ -6,6 +6,8 @@ from kras.devices.units.parts import Signals, Stabiliser, number, seconds
 
 
 class STAB2A(Stabiliser):
+    """ASEA's stabiliser on the electrical power."""
+
     model = "STAB2A"
     compared_with = "OpenIPSL's equations"
 
