@@ -7,12 +7,15 @@ from .api.answers import check as check
 from .api.answers import eigenvalues as eigenvalues
 from .api.answers import find_equilibria as find_equilibria
 from .api.job import run as run
+from .api.modes import modes as modes
 from .api.searches import certify as certify
 from .api.searches import outages as outages
+from .api.tuning import tune as tune
 from .certificate.model import Certificate as Certificate
 from .certificate.region import Region as Region
 from .devices.custom import load_models as load_models
 from .devices.custom import register_model as register_model
+from .devices.units.own_parts import register_dyr_model as register_dyr_model
 from .errors import InputError as InputError
 from .errors import Notice as Notice
 from .formats.certificate_file import load_certificate as load_certificate

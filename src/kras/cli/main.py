@@ -22,6 +22,7 @@ from kras.cli import (
     screening,
     searches,
     simulation,
+    tuning,
 )
 from kras.cli.terminal import ProgressBars, ProgressLines, printable, show_warning
 from kras.errors import InputError
@@ -29,7 +30,19 @@ from kras.errors import InputError
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for group in (searches, outages, ranges, screening, modes, certificates, regions, proofs, simulation, grids):
+for group in (
+    searches,
+    outages,
+    ranges,
+    screening,
+    modes,
+    tuning,
+    certificates,
+    regions,
+    proofs,
+    simulation,
+    grids,
+):
     for command in group.COMMANDS:
         app.command(command.__name__.removeprefix("load_"))(command)
 
@@ -59,7 +72,7 @@ def invoke(arguments: list[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     except InputError as error:
-        print(f"kras: {printable(str(error))}", file=sys.stderr)
+        print("kras:", "\n  ".join(map(printable, str(error).split("\n  "))), file=sys.stderr)
     except MemoryError:
         print("kras: this input needs more memory than the machine has", file=sys.stderr)
     finally:

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 _SPARES = 1e-4, 1e-6, 0.0
 # How far P may rise above the least solution. Too little may leave it indefinite, and too much drowns its
 # margin in rounding.
-_CEILINGS = 30.0, 300.0, 3e3, 1e5, 1.0
+_CEILINGS = 10.0, 30.0, 100.0, 300.0, 1e3, 3e3, 1e4, 1e5
 
 
 def own_storages(F: np.ndarray, W: np.ndarray, X: np.ndarray, epsilon: float) -> Iterator[np.ndarray]:

@@ -95,22 +95,16 @@ def _cover(searcher: Searcher, coverage: Coverage) -> SearchOutcome:
         forms.insert(0, own.form)
     budget = Budget(searcher.options.seconds)
     last = own
-    for number, form in enumerate(forms):
+    for form in forms:
         last = searcher.attempt(coverage, form, own.method, budget)
         if last.status in (SearchStatus.CERTIFIED, SearchStatus.NO_MODEL):
             return last
-        if number == 0:
-            coverage.require_stable(300)
+    coverage.require_stable(300)
     if not many_points:
         return _refusal(own, last, "no certificate covers the tolerances", "Narrower ones may fit.")
-    if not forms:
-        coverage.require_stable(300)
-    if (
-        searcher.blank.tolerances
-        and not (own := _cover(searcher, coverage_of(searcher.blank, alone))).certified
-    ):
-        return own
-    return _in_pieces(searcher, own, claims)
+    if searcher.blank.tolerances:  # the top level must hold them at the power flow
+        own = _cover(searcher, coverage_of(searcher.blank, alone))
+    return _in_pieces(searcher, own, claims) if own.certified else own
 
 
 def _in_pieces(searcher: Searcher, own: SearchOutcome, claims: Claims) -> SearchOutcome:

@@ -55,6 +55,6 @@ class ConstantStorage:
                 self.chosen += points[weak[: max(4 * ADDED, len(weak) // 4)]].spread(ADDED - 1)
         return float(least / abs(bar))
 
-    def add_hidden_failures(self, wanted: list[Linearised], epsilon: float) -> bool:
-        """`add_failures` misses nothing here."""
-        return False
+    def take_up(self, failing: Linearised) -> bool:
+        """Adds the worst of these points. Says whether the next solve has anything new."""
+        return self.add_failures([failing]) < 0.9

@@ -8,15 +8,21 @@ cuts: the worst pairs of a point and a frequency, each a small inequality on the
 import numpy as np
 from scipy import linalg
 
-from kras.inequality.storage import own_storages
 from kras.search.linearised import Linearised, Setting
 from kras.search.problem import LocalProblem
+from kras.verify.devices import Inequalities
+from kras.verify.local import Sized
 
 _FREQUENCIES = np.concatenate(
     [[0.0], np.geomspace(0.01, 0.5, 16), np.geomspace(0.6, 20, 72), np.geomspace(24, 1e3, 10)]
 )  # rad/s
+_FINE_FREQUENCIES = np.interp(
+    np.arange(0, len(_FREQUENCIES) - 1, 0.125), range(len(_FREQUENCIES)), _FREQUENCIES
+)
 _ANCHORS = 2  # at first, beside the first point
-_WATCHED = 24
+_MOST_ANCHORS = 8
+_WATCHED = 48
+_NEAR_ZERO = 0.05  # of the least supply at the first point
 _CUTS_ADDED = 10
 
 
@@ -45,12 +51,12 @@ class FreeStorage:
     def largest_epsilon(self) -> float:
         return np.inf  # it is far below what the first point leaves
 
-    def _responses_of(self, points: Linearised) -> np.ndarray:
+    def _responses_of(self, points: Linearised, frequencies: np.ndarray = _FREQUENCIES) -> np.ndarray:
         """Orthonormal bases of the port's response, with the axes (point, frequency, entry, input)."""
         problem = self._problem(points)
         states = problem.states
         shifts = 1j * (
-            np.append(_FREQUENCIES, -_FREQUENCIES[1:]) if np.iscomplexobj(problem.F) else _FREQUENCIES
+            np.append(frequencies, -frequencies[1:]) if np.iscomplexobj(problem.F) else frequencies
         )
         T, Z = map(np.array, zip(*(linalg.schur(F[:, :states], "complex") for F in problem.F), strict=True))
         driven = Z.conj().mT @ problem.F[:, :, states:]
@@ -88,30 +94,31 @@ class FreeStorage:
             self._cuts = np.concatenate([self._cuts, self._responses[tuple(np.array(chosen).T)]])
         return float(supplies.min() / bar)
 
-    def watch(self, points: Linearised) -> None:
-        """Looks for cuts at these points too."""
-        self._responses = np.concatenate([self._responses, self._responses_of(points)])
-
     def add_hidden_failures(self, wanted: list[Linearised], epsilon: float) -> bool:
         """Takes up the points that have no storage matrix, though the watched ones show no failure."""
         found = False
         for points in wanted:
-            problem = self._problem(self._first + points)
-            least = epsilon * np.max(np.diag(problem.to_solver) ** -2.0)
-            failing = [
-                k
-                for k, (F, W) in enumerate(zip(problem.F[1:], problem.W[1:], strict=True))
-                if next(own_storages(F, W, self._supply, least), None) is None
-            ]
-            if not failing:
-                continue
-            found = True
-            chosen = points[failing].spread(_WATCHED // 2)
-            self.watch(chosen)
-            # Where no frequency shows the fault, the matrix is indefinite or the dip is too narrow.
-            unexplained = np.flatnonzero(self._supplies(self._responses[-len(chosen) :]).min(axis=1) > 0)
-            if len(unexplained):
-                self._anchors += chosen[unexplained].spread(1)
-        if found:
-            self.add_failures(wanted)
+            rates, port = (
+                Sized(rows[:, 0], np.abs(rows[:, 0])) for rows in self.setting.rates_and_port(points)
+            )
+            supply, valid = Sized.of(self._X, len(points)), np.ones(len(points), bool)
+            inequalities = Inequalities([(rates, port, np.arange(self._like.states))], supply, epsilon, valid)
+            inequalities.try_their_own()
+            if len(failing := np.flatnonzero(~inequalities.margins.clear)):
+                found |= self.take_up(points[failing].spread(_WATCHED // 4))
         return found
+
+    def take_up(self, failing: Linearised) -> bool:
+        """Cuts at these points' dips, however narrow. Says whether the next solve has anything new."""
+        self._responses = np.concatenate([self._responses, self._responses_of(failing)])
+        responses = self._responses_of(failing, _FINE_FREQUENCIES)
+        supplies = self._supplies(responses)
+        dipping = supplies.min(axis=1) < _NEAR_ZERO * self._supplies(self._responses[0]).min()
+        if dipping.any():
+            self._cuts = np.concatenate([self._cuts, responses[dipping, supplies.argmin(axis=1)[dipping]]])
+            return True
+        # No frequency shows the fault, so the storage matrix is indefinite or ill-conditioned.
+        if len(self._anchors) >= _MOST_ANCHORS:
+            return False
+        self._anchors += failing.spread(1)
+        return True

@@ -84,16 +84,21 @@ class Setting:
             blended=self.blended,
         )
 
-    def surplus(self, points: Linearised, P: np.ndarray, X: np.ndarray, epsilon: float = 0.0) -> np.ndarray:
-        """-L, with the axes (point, side, row, column). P and X are one matrix, or one for each point."""
+    def rates_and_port(self, points: Linearised) -> tuple[np.ndarray, np.ndarray]:
+        """F with the requirement, and W, in the device's own units. The axes begin (point, side)."""
         maps = points.maps[:, None] if self.terminal else None
         F, W = rates_and_port(points.jacobians, self.poles, np, self.turn, maps)
+        return self.requirement.applied(F), W
+
+    def surplus(self, points: Linearised, P: np.ndarray, X: np.ndarray, epsilon: float = 0.0) -> np.ndarray:
+        """-L, with the axes (point, side, row, column). P and X are one matrix, or one for each point."""
+        F, W = self.rates_and_port(points)
         P, X = (matrix if matrix.ndim == 2 else matrix[:, None] for matrix in (P, X))
         if self.present.all():
-            return surplus(self.requirement.applied(F), W, P, X, epsilon)
+            return surplus(F, W, P, X, epsilon)
         kept = np.ones((len(self.present), F.shape[-1]))
         kept[:, : self.present.shape[1]] = self.present
         both = kept[:, :, None] * kept[:, None, :]
         states = F.shape[-2]
-        matrices = surplus(self.requirement.applied(F), W, P * both[:, :states, :states], X, epsilon)
+        matrices = surplus(F, W, P * both[:, :states, :states], X, epsilon)
         return matrices * both + (1 - kept)[:, :, None] * np.eye(F.shape[-1])

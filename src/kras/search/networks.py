@@ -4,6 +4,7 @@ In the common frame a whole certificate has one, but for its outages. In a piece
 point to point, and with terminal ports so do the ports.
 """
 
+import dataclasses
 import functools
 from collections.abc import Collection
 
@@ -16,6 +17,7 @@ from kras.search.ports import NetworkPorts, network_ports
 from kras.search.problem import Matrices
 from kras.search.solvers.coupling import Coupling
 from kras.system.subsystem import Subsystem
+from kras.verify.coupling import NetworkSides
 
 _ADDED = 3
 _MOST_SCALES = 25  # of a load range, along which the network changes smoothly
@@ -36,6 +38,7 @@ class NetworkScenarios:
         scaled: bool,
     ) -> None:
         self._coverage = coverage
+        self._subsystems = subsystems
         self._port = port
         self._mix = mix
         self._ports_at = functools.partial(
@@ -65,6 +68,13 @@ class NetworkScenarios:
         elif port.terminal:
             self._candidates = rows.tolist()
 
+    @functools.cached_property
+    def _sides(self) -> NetworkSides:
+        """The recheck's own, which are many times as fast for a batch of operating points."""
+        listed = dict.fromkeys((one.name for one in self._subsystems), (np.empty(0), np.empty(0)))
+        shell = dataclasses.replace(self._coverage.blank, matrices=listed, terminal=self._port.terminal)
+        return NetworkSides(shell, self._coverage.operating.points)
+
     def want(self, rows: np.ndarray) -> None:
         """Also looks at the networks of these operating points from now on."""
         if self._candidates:
@@ -90,7 +100,13 @@ class NetworkScenarios:
 
         def margin(row: int) -> float:
             X = np.einsum("e,ieab->iab", self._mix[row], ends)
-            return float(np.linalg.eigvalsh(Coupling.of(self._ports(row), self._port.filters).matrix(X))[0])
+            maps = (
+                self._sides.ports(self._coverage.operating.networks[row], row).centre / self.units[:, :, None]
+            )
+            coupling = Coupling.of(
+                NetworkPorts(maps.reshape(self.units.size, -1), self.units), self._port.filters
+            )
+            return float(np.linalg.eigvalsh(coupling.matrix(X))[0])
 
         bar = min(map(margin, self.chosen))
         margins = np.array([margin(row) for row in others])

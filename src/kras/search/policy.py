@@ -7,8 +7,9 @@ A size is the number of entries of all the supply matrices together, which sets 
    a general solver's second opinion where that is cheap. Real units nearly always need filters, and the
    power flow alone shows cheaply how many. So for them it comes first, and all that is asked gets one try.
 2. **One certificate with more freedom**, in `for_wider`. Terminal ports turn with each device, and let the
-   loads be folded in. A constant storage matrix comes first, as it gives the sweep engine wide regions and
-   makes screening fast. Then each operating point may have its own, and last comes a second filter.
+   loads be folded in. They gain most with two filters, so they take those where that is affordable. A
+   constant storage matrix comes first, as it gives the sweep engine wide regions and makes screening fast.
+   Then each operating point may have its own.
 3. **Pieces**, for what one supply matrix cannot cover. Each blends two sets of matrices along the load,
    and takes a second filter where one keeps failing.
 
@@ -119,12 +120,12 @@ class Policy:
         affordable = self.size(self._devices, poles) <= MOST_FOR_TERMINAL_PORTS
         if not (affordable or one_steady_state or ports is PortChoice.TERMINAL):
             return []
-        constant = CertificateForm(poles, terminal=terminal)
-        forms = [constant] if terminal else []
-        forms.append(replace(constant, free_storage=True))
-        while richer := self.with_another_filter(forms[-1]):
-            forms.append(richer)
-        return forms
+        richest = [poles, *self.more_filters(self._devices, poles, MOST_FOR_A_SECOND_FILTER)][-1]
+        constant = CertificateForm(richest, terminal=terminal)
+        forms = [replace(constant, poles=())] if terminal and richest and not poles else []
+        if terminal or richest != poles:
+            forms.append(constant)
+        return [*forms, replace(constant, free_storage=True)]
 
     def for_widening(self, form: CertificateForm, with_loads: int) -> tuple[CertificateForm, int]:
         """With nothing asked: the form of the one wide certificate, and how many tries it gets.
@@ -134,6 +135,8 @@ class Policy:
         by_itself = self._options.ports is PortChoice.AUTO and self.has_units and self.may_go_beyond_plain
         if form.terminal or by_itself:
             size = self.size(self._devices, form.poles)
+            if form.poles:
+                form = self.with_another_filter(form) or form
             tries = WIDENINGS // 2 if size <= MOST_FOR_TERMINAL_PORTS or form.terminal else 0
             return replace(form, terminal=True), tries
         if form.slopes and form.poles:  # slopes gain most with a second filter

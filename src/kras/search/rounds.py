@@ -123,11 +123,13 @@ class ScenarioRounds:
             polishing = coverage.wide and not self._form.free_storage and number < _POLISHING_ROUNDS
             if polishing and min(reserves) < RESERVE:
                 continue
-            inside_tolerances = [own.add_failures_inside_tolerances() for own in self._of_listed]
-            if not any(inside_tolerances):
-                outcome = self._confirmed(ends)
-                if outcome.certified or not self._add_what_the_recheck_found(ends, solution, number):
+            outcome = self._confirmed(ends)
+            if outcome.certified:
+                inside_tolerances = [own.add_failures_inside_tolerances() for own in self._of_listed]
+                if not any(inside_tolerances):
                     return outcome
+            elif not self._add_what_the_recheck_found(ends, solution, number):
+                return outcome
             good_enough = None
         if good_enough:
             return self._confirmed(good_enough)

@@ -207,10 +207,7 @@ class Scenarios:
                     )
             if least <= 0:
                 self._wanted[self._own].append(model)
-                if isinstance(own, FreeStorage):
-                    own.watch(self._linearised(model))
-                own.add_failures([self._linearised(model)])
-                return True
+                return own.take_up(self._linearised(model))
         return False
 
     def _at(self, points: np.ndarray) -> Linearised:

@@ -15,7 +15,7 @@ from kras.grid.network import Network
 from kras.inequality.port import Port
 from kras.system.equations import Points
 from kras.system.subsystem import Subsystem
-from kras.verify.reduction import reduced_network
+from kras.verify.reduction import ReducedNetwork
 from kras.verify.rounding import Ball, positive_definite
 
 
@@ -48,6 +48,8 @@ class NetworkSides:
         self._shunts = [one for one in others if one.device.admittance is not None]
         self._loads = [one for one in others if not one.foldable]  # by their Jacobians; terminal ports only
         self._admittances = study.equations.admittances(self._shunts, points)
+        self._nodes = np.array([study.network.position[one.bus] for one in self._listed], int)
+        self._last_reduced: tuple[Network, ReducedNetwork] | None = None
         self._fixed = {study.network.position[one.bus] for one in others if isinstance(one.device, Source)}
 
     def has_own_loads(self, row: int) -> bool:
@@ -63,7 +65,7 @@ class NetworkSides:
         """Proves the inequality for these supply matrices, at one steady state on that network."""
         try:
             with np.errstate(all="ignore"):
-                return _negative_on(self._ports(network, row), self._supplies(matrices))
+                return _negative_on(self.ports(network, row), self._supplies(matrices))
         except (np.linalg.LinAlgError, RuntimeError, ValueError):
             return False
 
@@ -95,76 +97,113 @@ class NetworkSides:
         ]
         return np.stack(maps, axis=1)
 
-    def _ports(self, network: Network, row: int) -> Ball:
-        """For each listed subsystem, the map from the network's free quantities to its port."""
-        position = network.position
-        members = defaultdict(list)
-        for k, subsystem in enumerate(self._listed):
-            members[position[subsystem.bus]].append(k)
-        kept = [node for node in members if node not in self._fixed]
-        inner = [node for node in range(network.size) if node not in members and node not in self._fixed]
-        shunt_nodes, load_nodes = (
-            np.array([position[one.bus] for one in chosen], int) for chosen in (self._shunts, self._loads)
-        )
+    def ports(self, network: Network, row: int) -> Ball:
+        """For each listed subsystem, the map from the network's free quantities to its port.
+
+        Each subsystem has a free phasor: its bus's voltage for the first on a bus, and else its current.
+        """
+        if self._last_reduced is None or self._last_reduced[0] is not network:
+            self._last_reduced = network, self._reduced(network)
         jacobians = np.array([self._linearised(load).jacobians[row] for load in self._loads])
-        reduced = reduced_network(
-            network, (shunt_nodes, self._admittances[row]), (load_nodes, jacobians), kept, inner
-        )
-
-        # Each subsystem has a free phasor: its bus's voltage for the first on a bus, and else its current.
-        count = len(self._listed)
-        of_voltage, of_current = np.zeros((count, count)), np.eye(count)
-        for node in kept:
-            of_voltage[members[node], members[node][0]] = 1
-            of_current[members[node][0], members[node][1:]] = -1
-        voltage, current = np.kron(of_voltage, np.eye(2)), np.kron(of_current, np.eye(2))
-        error = np.zeros(current.shape)
-        firsts = np.array([2 * members[node][0] + part for node in kept for part in (0, 1)], int)
-        current[np.ix_(firsts, firsts)] = reduced.centre
-        error[np.ix_(firsts, firsts)] = reduced.radius
-        forming = np.array([subsystem.device.port == "current" for subsystem in self._listed])[:, None, None]
-
-        def in_order(voltages: np.ndarray, drawn: np.ndarray) -> np.ndarray:
-            voltages, drawn = voltages.reshape(count, 2, -1), drawn.reshape(count, 2, -1)
-            return np.where(forming, np.hstack([drawn, voltages]), np.hstack([voltages, drawn]))
-
-        ports = Ball(in_order(voltage, -current), in_order(np.zeros(error.shape), error))
+        reduced = self._last_reduced[1].at(self._admittances[row], jacobians)
+        fixed, balancing = self._without_the_network
+        ports = Ball(fixed.copy(), np.zeros(fixed.shape))
+        ports.centre[balancing], ports.radius[balancing] = -reduced.centre, reduced.radius
+        ports = Ball(*(array.reshape(len(self._listed), 4, -1) for array in (ports.centre, ports.radius)))
         if self._certificate.terminal:
             ports = Ball.exact(self._maps[row]) @ ports
         # A frame need only be one and the same linear function for all of its island, so it has no error.
-        speeds = self._frame_speeds({node: members[node][0] for node in kept}, row)
+        speeds = self._frame_speeds(row)
         return Ball(np.hstack([ports.centre, speeds]), np.hstack([ports.radius, 0 * speeds]))
 
-    def _frame_speeds(self, column: dict[int, int], row: int) -> np.ndarray:
-        """For each subsystem, the row that gives the speed of its island's frame. With no frames, none."""
-        certificate, count = self._certificate, len(self._listed)
-        study = certificate.study
-        reference = study.reference_voltages
-        if certificate.terminal:  # the frame follows each bus's own angle
-            reference = self._points.values[row, study.equations.voltages] @ [1, 1j]
-        speeds = np.zeros((count, int(bool(certificate.frames)), 2 * count))
-        islands = np.array([study.network.island_of(one.bus) for one in self._listed])
-        for frame in certificate.frames:
-            factors = np.zeros(count, complex)
+    def _reduced(self, network: Network) -> ReducedNetwork:
+        if network.position != self._certificate.study.network.position:
+            raise ValueError("the network has other nodes than the study's")
+        inner = [
+            node for node in range(network.size) if node not in self._members and node not in self._fixed
+        ]
+        shunt_nodes, load_nodes = (
+            np.array([network.position[one.bus] for one in chosen], int)
+            for chosen in (self._shunts, self._loads)
+        )
+        return ReducedNetwork(network, shunt_nodes, load_nodes, list(self._members), inner)
+
+    @functools.cached_property
+    def _members(self) -> dict[int, list[int]]:
+        """The listed subsystems on each node whose voltage is free."""
+        members = defaultdict(list)
+        for k, subsystem in enumerate(self._listed):
+            if (node := self._certificate.study.network.position[subsystem.bus]) not in self._fixed:
+                members[node].append(k)
+        return dict(members)
+
+    @functools.cached_property
+    def _without_the_network(self) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        """The rows of all the ports, and the block of them in which the reduced network stands."""
+        count = len(self._listed)
+        voltage, drawn = np.zeros((count, count)), -np.eye(count)
+        for first, *others in self._members.values():
+            voltage[[first, *others], first] = 1
+            drawn[first, others] = 1
+        forming = np.array([subsystem.device.port == "current" for subsystem in self._listed])
+        rows = np.where(forming[:, None], np.hstack([drawn, voltage]), np.hstack([voltage, drawn]))
+        firsts = np.array([own[0] for own in self._members.values()], int)[:, None]
+        currents = 4 * firsts + 2 * ~forming[firsts] + [0, 1]
+        return np.kron(rows.reshape(2 * count, count), np.eye(2)), np.ix_(
+            currents.ravel(), (2 * firsts + [0, 1]).ravel()
+        )
+
+    @functools.cached_property
+    def _frames(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each frame: the subsystems of its island, and its gain on each one's free phasor."""
+        network = self._certificate.study.network
+        islands = np.array([network.island_of(one.bus) for one in self._listed])
+        frames = []
+        for frame in self._certificate.frames:
+            gains = np.zeros(len(self._listed))
             for bus, weight in frame.weights.items():
-                if (node := study.network.position[bus]) in column:
-                    factors[column[node]] += frame.gain * weight / reference[node]
-            on_island = islands == study.network.island_of(next(iter(frame.weights)))
+                if members := self._members.get(network.position[bus]):
+                    gains[members[0]] += frame.gain * weight
+            frames.append((islands == network.island_of(next(iter(frame.weights))), gains))
+        return frames
+
+    def _frame_speeds(self, row: int) -> np.ndarray:
+        """For each subsystem, the row that gives the speed of its island's frame. With no frames, none."""
+        study, count = self._certificate.study, len(self._listed)
+        reference = study.reference_voltages
+        if self._certificate.terminal:  # the frame follows each bus's own angle
+            reference = self._points.values[row, study.equations.voltages] @ [1, 1j]
+        speeds = np.zeros((count, int(bool(self._frames)), 2 * count))
+        for on_island, gains in self._frames:
+            factors = gains / reference[self._nodes]
             speeds[on_island] = np.column_stack([factors.imag, factors.real]).ravel()
         return speeds
 
 
 def _negative_on(ports: Ball, supplies: np.ndarray) -> bool:
     """Whether Σ Tᵀ X T ≺ 0, where each filter's copy of the ports obeys the network by itself."""
-    copies = np.eye(supplies.shape[-1] // ports.centre.shape[1])[None]
-    ports = Ball(np.kron(copies, ports.centre), np.kron(copies, ports.radius))
-    shape = ports.centre.shape
-    rough = -_stacked(ports).centre.T @ (supplies @ ports.centre).reshape(-1, shape[-1])
-    # Any regular change of coordinates keeps definiteness. This one makes the matrix nearly I.
-    whitening = linalg.solve_triangular(np.linalg.cholesky(rough), np.eye(len(rough)), lower=True).T
-    white = _stacked(ports) @ Ball.exact(whitening)
-    ports = Ball(white.centre.reshape(shape), white.radius.reshape(shape))
-    return bool(positive_definite(-(white.mT @ _stacked(Ball.exact(supplies) @ ports))))
+    count, entries, free = ports.centre.shape
+    copies = supplies.shape[-1] // entries
+    by_block = supplies.reshape(count, copies, entries, copies, entries).transpose(1, 3, 0, 2, 4)
+    supplied = Ball.exact(by_block) @ ports
+    blocks = _stacked(ports).mT @ Ball(
+        *(array.reshape(copies, copies, -1, free) for array in vars(supplied).values())
+    )
+    whole = Ball(*(array.transpose(0, 2, 1, 3).reshape(copies * free, -1) for array in vars(blocks).values()))
+    if positive_definite(-whole):
+        return True
+
+    # Any regular change of coordinates keeps definiteness. This one makes it nearly I, for thin slack.
+    factor = np.linalg.cholesky(-whole.centre)
+    whitening = linalg.solve_triangular(factor, np.eye(len(factor)), lower=True).T
+    white = _stacked(ports) @ Ball.exact(whitening.reshape(copies, free, -1))
+    ports = Ball(
+        *(
+            array.reshape(copies, count, entries, -1).swapaxes(0, 1).reshape(count, copies * entries, -1)
+            for array in vars(white).values()
+        )
+    )
+    return bool(positive_definite(-(_stacked(ports).mT @ _stacked(Ball.exact(supplies) @ ports))))
 
 
 def _stacked(ports: Ball) -> Ball:

@@ -5,7 +5,7 @@ one large cone never reaches a general solver. The interior-point method and ADM
 """
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from kras.search.ports import NetworkPorts
 
@@ -24,7 +24,7 @@ class Coupling:
     def of(
         cls, ports: NetworkPorts, filters: int, *, orthonormal: bool = True, precision: type = np.float64
     ) -> "Coupling":
-        maps = ports.maps.toarray()
+        maps = ports.maps.toarray() if sparse.issparse(ports.maps) else ports.maps
         if orthonormal:
             maps = _nearly_orthonormal(maps)
         return cls(np.kron(np.eye(filters + 1)[None], maps.reshape(*ports.units.shape, -1)).astype(precision))
