@@ -8,8 +8,8 @@ from .api.answers import eigenvalues as eigenvalues
 from .api.answers import find_equilibria as find_equilibria
 from .api.job import run as run
 from .api.modes import modes as modes
+from .api.outages import outages as outages
 from .api.searches import certify as certify
-from .api.searches import outages as outages
 from .api.tuning import tune as tune
 from .certificate.model import Certificate as Certificate
 from .certificate.region import Region as Region

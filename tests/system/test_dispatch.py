@@ -8,7 +8,7 @@ import kras
 from kras.errors import InputError, Notice
 from kras.system.absence import Cause, Way
 from kras.system.case_entries import case_entries, read_case, rule_entries
-from kras.system.cases import absence_in, after_outage_at, steady_state, why_missing
+from kras.system.cases import OutageLoading, absence_in, steady_state, why_missing
 from kras.system.equations import Points
 from kras.system.load_rule import LoadRule
 from kras.system.loading import Loading, load_rule
@@ -327,7 +327,7 @@ def test_the_walk_finds_the_first_failure_of_each_column(at_once):
 def test_an_outage_along_the_load_is_the_outage_at_each_load(kundur, rule):
     name = next(name for name in kundur.network.branch_names if {name.start, name.end} == {7, 8})
     scales = np.linspace(0.9, 1.1, 41)
-    _, points, found = after_outage_at(Loading(kundur, rule), name, scales)
+    points, found = OutageLoading(Loading(kundur, rule), name).at_scales(scales)
     assert found.all()
     for row in (0, 13, 40):
         alone = steady_state(kundur, Case(scales[row], rule, name))[1]

@@ -7,10 +7,12 @@ import numpy as np
 
 from kras.grid.network import BranchName
 from kras.system.cases import OutageLoading, splits
+from kras.system.equations import Points
 from kras.system.loading import Loading
-from kras.system.remarks import remarks_on
+from kras.system.remarks import Remarks
 from kras.system.requirement import Requirement
 from kras.system.stable_range import Obstacle, explained, missing, obstacle_at, stable_end
+from kras.system.study import Study
 
 Interval = tuple[float, float]
 _SPACING = 0.025  # of load scale
@@ -38,7 +40,7 @@ class Survey:
     reason: str = ""
     stable: bool | None = None
     loads: Interval | None = None
-    remarks: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     severity: float = 0.0
 
 
@@ -71,7 +73,7 @@ def survey_outage(loading: Loading, name: BranchName, asked: Interval, requireme
         else:
             obstacle, reason = missing(after.absence_at(nearest))
         where = f"at {rule.scale_words(nearest)}, " if low < high else ""
-        return Survey(*_judged([obstacle], where + reason), None, tuple(remarks_on(study, points[found])))
+        return Survey(*_judged([obstacle], where + reason), None, _warnings(study, points[found]))
     origin = float(scales[row])
     reach = []
     reasons = []
@@ -86,9 +88,13 @@ def survey_outage(loading: Loading, name: BranchName, asked: Interval, requireme
     return Survey(
         *_judged(obstacles, "; ".join(reasons)),
         (reach[0], reach[1]),
-        tuple(remarks_on(study, points[inside])),
+        _warnings(study, points[inside]),
         float(np.linalg.norm(points.values[row] - study.equations.nominal.values[0])),
     )
+
+
+def _warnings(study: Study, points: Points) -> tuple[str, ...]:
+    return tuple(Remarks(study).add(points).texts(only_warnings=True))
 
 
 def _judged(obstacles: list[Obstacle], reason: str) -> tuple[OutageVerdict, str, bool | None]:

@@ -1,22 +1,24 @@
 """How far the load can be scaled before a certificate ends, and before the grid's stability does."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import functools
+import itertools
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kras import limits, progress
 from kras.certificate.claims import OperatingPoints
-from kras.certificate.model import KEEP_LOADS, Certificate, folded
+from kras.certificate.model import KEEP_LOADS, Certificate, folded, top_level
 from kras.formats.arguments import CertificateSource, as_certificate
+from kras.system.corners import scales_with_corners
 from kras.system.load_rule import Transfer
 from kras.system.loading import Loading, load_in_mw
 from kras.system.remarks import remarks_on
 from kras.system.stable_range import stable_end
 from kras.system.transfers import tie_flow
-from kras.system.walk import walk
+from kras.system.walk import Test, walk
 from kras.tabular import Tabular
-from kras.verify.local import margins_at
+from kras.verify.devices import judge_devices
 from kras.verify.recheck import Judge
 
 Interval = tuple[float, float]
@@ -32,6 +34,7 @@ class LoadRange(Tabular):
     """Intervals of the load scale around 1, with ends that lie inside by less than 0.0005.
 
     `system` is what the certificate and its pieces cover. `single` and `subsystems` are without the pieces.
+    Each of `subsystems` is that device's own part: with terminal ports, the network may end `single` sooner.
     An interval is None where not even scale 1 is covered. In `stable` a steady state is found, no limiter
     acts and the eigenvalues meet the certificate's requirement, and `stable_ends` says what happens beyond.
     `remarks` are on the steady states of `system`. At scale s the load is s·`scaled_mw` + `fixed_mw`.
@@ -76,7 +79,7 @@ def load_range(certificate: CertificateSource) -> LoadRange:
 
 
 def followed_range(certificate: Certificate, *, just_rechecked: bool) -> LoadRange:
-    """A recheck has gone over each piece's loads as finely, and on a large grid that takes minutes."""
+    """A recheck has gone over the claimed loads as finely, and on a large grid that takes minutes."""
     study = certificate.study
     judge = Judge(certificate)
     if not certificate.matrices:
@@ -86,85 +89,110 @@ def followed_range(certificate: Certificate, *, just_rechecked: bool) -> LoadRan
         return LoadRange(
             only, dict.fromkeys(certificate.matrices, only), f"it was extracted {study.case}", only
         )
-    loading = Loading(study, certificate.claims.rule)
+    rule = certificate.claims.rule
     spans = tuple(sorted(piece.span for piece in certificate.pieces if piece.claims.loads))
+    walker = _Walker(certificate, spans)
+    loading = walker.loading
+    changing = set(itertools.compress(study.loads, loading.scaled))
+    loads_folded = not certificate.terminal and not changing.isdisjoint(folded(certificate))
+    own = [certificate.claims.loads] if just_rechecked and certificate.claims.loads else []
     claims = [piece.claims for piece in certificate.pieces if just_rechecked]
-    rechecked = [claim.loads for claim in claims if claim.loads and claim.rule == loading.rule]
-    highest = min(
-        limits.LOAD_SCALE, max(3.0, 2 * (certificate.claims.loads or (1, 1))[1], *(high for _, high in spans))
-    )
-    if transfer := loading.rule.transfer:
-        highest = 2.0  # all that an area generates
-    loads_folded = any(
-        load in folded(certificate)
-        for load, scaled in zip(study.loads, loading.scaled, strict=True)
-        if scaled
-    )
-
-    def covered(scales: np.ndarray) -> np.ndarray:
-        known = np.array([any(low <= scale <= high for low, high in rechecked) for scale in scales])
-        if len(rest := scales[~known]):
-            operating = OperatingPoints(
-                *loading.at_scales(rest), [""] * len(rest), [study.network] * len(rest), rest
-            )
-            known[~known] = [finding.covered for finding, _ in judge.best(operating)]
-        return known[:, None]
-
+    of_pieces = [claim.loads for claim in claims if claim.loads and claim.rule == rule]
     with progress.task("Following the load"):
-        subsystems = _subsystem_intervals(certificate, loading, 1.0 if loads_folded else highest)
+        subsystems = walker.of_subsystems(own, stay=loads_folded)
         if judge.fault or not judge.covers_its_own_point():
-            return LoadRange(
-                None,
-                subsystems,
-                f"nothing is certified: {judge.fault or 'the power flow lies outside a region'}",
-            )
+            why = judge.fault or "the power flow lies outside a region"
+            return LoadRange(None, subsystems, f"nothing is certified: {why}")
+        lows, highs = np.array([ends or (1.0, 1.0) for ends in subsystems.values()]).T
+        inside_all = float(lows.max()), float(highs.min())
+        single = walker.covered(Judge(replace(certificate, pieces=())), own, inside_all)
         low, high = (
-            (1.0, 1.0)
-            if loads_folded and not spans
-            else (float(_walk(covered, limit)[0]) for limit in (0.0, highest))
+            walker.covered(judge, [single, *of_pieces], walker.whole) if certificate.pieces else single
         )
-        small = study.equations.states <= _MOST_STATES_FOR_STABLE and bool(study.loads)
-        ends = [stable_end(loading, limit) for limit in (0.0, highest)] if small else []
+        small = study.equations.states <= _MOST_STATES_FOR_STABLE and bool(study.loads or rule.transfer)
+        ends = [stable_end(loading, limit, certificate.requirement) for limit in walker.whole if small]
         points, found = loading.at_scales(np.append(np.linspace(low, high, _REMARKED_SCALES), 1.0))
-    intervals = np.array(list(subsystems.values()))
-    note = (
-        f"the search stopped at {loading.rule.scale_words(highest).removeprefix('load ')}"
-        if high == highest
-        else ""
-    )
+    notes = []
     if loads_folded and not spans:
-        note = f"loads are folded into the network, so only scale 1 is covered; {KEEP_LOADS}"
+        notes.append(f"loads are folded into the network, so only scale 1 is covered; {KEEP_LOADS}")
+    if high == walker.whole[1]:
+        notes.append(f"the search stopped at {rule.scale_words(high).removeprefix('load ')}")
+    if certificate.terminal and single != inside_all:
+        notes.append("with terminal ports, the network ends the one certificate before any device does")
     return LoadRange(
         (low, high),
         subsystems,
-        note,
-        (max(low, float(intervals[:, 0].max())), min(high, float(intervals[:, 1].min()))),
+        "; ".join(notes),
+        single,
         spans,
         (min(low, ends[0].scale), max(high, ends[1].scale)) if ends else None,
         tuple(end.detail for end in ends),
-        *load_in_mw(study, loading.rule),
-        remarks=tuple(remarks_on(study, points[found], loading.rule if loading.rule.dispatch else None)),
-        transfer=transfer,
-        tie_mw=tuple(tie_flow(study, transfer, points[[0, -1, -2]]).tolist()) if transfer else (),
+        *load_in_mw(study, rule),
+        remarks=tuple(remarks_on(study, points[found], rule if rule.dispatch else None)),
+        transfer=rule.transfer,
+        tie_mw=tuple(tie_flow(study, rule.transfer, points[[0, -1, -2]]).tolist()) if rule.transfer else (),
     )
 
 
-def _subsystem_intervals(
-    certificate: Certificate, loading: Loading, highest: float
-) -> dict[str, Interval | None]:
-    def inside(scales: np.ndarray) -> np.ndarray:
-        points, found = loading.at_scales(scales)
-        return margins_at(certificate, points).clear & found[:, None]
+class _Walker:
+    """Walks both ways from scale 1, and looks at both sides of each corner of a model."""
 
-    at_one = inside(np.ones(1))[0]
-    lows, highs = (
-        _walk(inside, limit).tolist() if highest > 1 else [1.0] * len(at_one) for limit in (0.0, highest)
-    )
-    return {
-        name: (low, high) if covered else None
-        for name, low, high, covered in zip(certificate.matrices, lows, highs, at_one, strict=True)
-    }
+    def __init__(self, certificate: Certificate, spans: tuple[Interval, ...]) -> None:
+        self._certificate = certificate
+        self.loading = Loading(certificate.study, certificate.claims.rule)
+        claimed = (certificate.claims.loads or (1, 1))[1]
+        highest = min(limits.LOAD_SCALE, max(3.0, 2 * claimed, *(high for _, high in spans)))
+        self.whole = 0.0, 2.0 if self.loading.rule.transfer else highest  # 2 is all that an area generates
 
+    def of_subsystems(self, known: list[Interval], *, stay: bool) -> dict[str, Interval | None]:
+        """Where each one's own part holds. With `stay`, only scale 1 is looked at."""
+        certificate = self._certificate
+        names = list(certificate.matrices)
 
-def _walk(inside: Callable[[np.ndarray], np.ndarray], limit: float) -> np.ndarray:
-    return walk(inside, limit, _STEP, _RESOLUTION, _BLOCK).good
+        def inside(scales: np.ndarray) -> np.ndarray:
+            points, found = self.loading.at_scales(scales)
+            clear = np.zeros((len(scales), len(names)), bool)
+            if len(rows := np.flatnonzero(found)):
+                findings = judge_devices(certificate, top_level(certificate), points[rows], scales[rows])
+                clear[rows] = findings.margins.clear
+                for row, (name, _) in findings.faults.items():
+                    clear[rows[row]] &= np.array(names) != name
+            return clear
+
+        at_one = inside(np.ones(1))[0]
+        lows, highs = self._both_ways(inside, len(names), known, (1.0, 1.0) if stay else self.whole)
+        return {
+            name: (low, high) if covered else None
+            for name, low, high, covered in zip(names, lows, highs, at_one, strict=True)
+        }
+
+    def covered(self, judge: Judge, known: list[Interval], bounds: Interval) -> Interval:
+        """What the judge covers, up to `bounds`."""
+
+        def inside(scales: np.ndarray) -> np.ndarray:
+            places, networks = [""] * len(scales), [self.loading.network] * len(scales)
+            operating = OperatingPoints(*self.loading.at_scales(scales), places, networks, scales)
+            return np.array([[finding.covered] for finding, _ in judge.best(operating)])
+
+        (low,), (high,) = self._both_ways(inside, 1, known, bounds)
+        return low, high
+
+    def _both_ways(
+        self, inside: Test, columns: int, known: list[Interval], bounds: Interval
+    ) -> list[list[float]]:
+        """The scales in `known` pass unseen."""
+
+        def passes(scales: np.ndarray) -> np.ndarray:
+            unknown = np.array([not any(low <= scale <= high for low, high in known) for scale in scales])
+            results = np.ones((len(scales), columns), bool)
+            if unknown.any():
+                results[unknown] = inside(scales[unknown])
+            return results
+
+        with_corners = functools.partial(scales_with_corners, self.loading)
+        return [
+            [1.0] * columns
+            if limit == 1
+            else walk(passes, limit, _STEP, _RESOLUTION, _BLOCK, with_corners=with_corners).good.tolist()
+            for limit in bounds
+        ]

@@ -12,6 +12,7 @@ from typing import Any, Unpack
 from kras import progress
 from kras.analysis.ranges import LoadRange, followed_range
 from kras.api import searches
+from kras.api.outages import outages as outage_verdicts
 from kras.certificate.model import Certificate, nonlinear_regions, with_evidence
 from kras.certificate.region import Region
 from kras.devices.units.drawn import DrawnDevice
@@ -41,6 +42,7 @@ _SWEEP_SECONDS = 20.0  # no further kernel is compiled after this
 _PLOT_SECONDS = 20.0
 _MOST_PLOTS = 16
 _MOST_KINDS_FOR_A_PROOF = 8
+_FOR_OUTAGES = ("loads", "damping", "decay", "dispatch_limits", "buses", "areas", "seconds")
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ def run(
     `study` may also be a network file, with the dynamic data `dyr`; `reading` then has more options of
     `init_study`. `backend` and `options` are those of `certify`. With nothing to cover among them, it goes
     towards both ends of the stable load range. `dispatch` is on by default where nothing fixes the angle and
-    no device is the `balance`. `outages` adds a verdict for each branch.
+    no device is the `balance`. `outages` adds a verdict for each branch, at the `loads` if they are given.
     """
     folder = Path(folder)
     check_writable(folder / "certificate.json")
@@ -103,7 +105,10 @@ def run(
     if proof := _best_proof(certificate):
         certificate = with_evidence(certificate, *as_evidence(proof))
     result = replace(result, certificate=certificate)
-    branches = searches.outages(study, seconds=options.get("seconds")) if outages else None
+    branches = None
+    if outages:
+        shared: dict[str, Any] = {key: value for key, value in options.items() if key in _FOR_OUTAGES}
+        branches = outage_verdicts(study, dispatch=dispatch, **shared)
     # Files appear only once all of them are ready.
     with tempfile.TemporaryDirectory() as scratch:
         drafts = Path(scratch)

@@ -1,8 +1,9 @@
 """The public functions that search. They check what the user passed, and hand it on."""
 
 from collections.abc import Sequence
-from typing import Any, TypedDict
+from typing import TypedDict
 
+from kras.api.outages import outages as outages
 from kras.certificate.claims import Claims
 from kras.errors import InputError
 from kras.files import PathLike
@@ -11,15 +12,16 @@ from kras.formats.study_file import StudySource, load_study
 from kras.regions.sweeps import check_radius
 from kras.search.certify import find_certificate, searching
 from kras.search.options import Filters, SearchOptions
-from kras.search.outages import Outages, study_outages
 from kras.search.outcome import Result
 from kras.search.solvers.admm.options import AdmmOptions
 from kras.system.linear_model import leak_of
-from kras.system.loading import check_scale, load_rule
+from kras.system.loading import load_interval, load_rule
 from kras.system.requirement import Requirement
 from kras.system.tolerances import ToleranceSource, as_tolerances
 from kras.system.transfers import TransferSource, read_transfer
 from kras.verify.matrices import LEAK_AND_TOLERANCES
+
+_load_interval = load_interval
 
 
 class CertifyOptions(TypedDict, total=False):
@@ -114,7 +116,7 @@ def certify(
             "a transfer leaves the loads as they are; ask for a transfer or for a range of loads"
         )
     claims = Claims(
-        loads=span if loads is None else _load_interval(loads),
+        loads=span if loads is None else load_interval(loads),
         box=None if box is None else check_radius(box),
         conditions=rows,
         rule=load_rule(study, dispatch, buses, areas, dispatch_limits, transfer=moved, conditions=rows),
@@ -126,29 +128,3 @@ def certify(
         return find_certificate(
             searcher, claims, equilibria=equilibria, widen=widen or bool(moved)
         ).as_result()
-
-
-def outages(
-    study: StudySource, *, filters: Filters = "auto", ray: str | None = None, seconds: float | None = None
-) -> Outages:
-    """Returns a verdict for the outage of each branch of `study`, with every set-point kept.
-
-    `filters` is as for `certify`. `ray` spreads the search, and `seconds` limits its time.
-    """
-    options = SearchOptions.checked(
-        method="newton" if ray else "auto", filters=filters, ray=ray, seconds=seconds
-    )
-    with searching(load_study(study), options) as searcher:
-        return study_outages(searcher)
-
-
-def _load_interval(loads: Any) -> tuple[float, float]:
-    try:
-        low, high = map(float, () if isinstance(loads, str) else loads)
-    except (TypeError, ValueError):
-        raise InputError(f"loads must be two load scales, such as (0.8, 1.2), and not {loads!r}") from None
-    check_scale(low)
-    check_scale(high)
-    if low > high:
-        raise InputError(f"the load range {low:g} to {high:g} must have its lower end first")
-    return low, high

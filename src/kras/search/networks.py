@@ -6,10 +6,12 @@ point to point, and with terminal ports so do the ports.
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Collection
 
 import numpy as np
 
+from kras.certificate.claims import OperatingPoints
 from kras.inequality.port import Port
 from kras.search.coverage import Coverage
 from kras.search.linearised import RESERVE
@@ -20,6 +22,7 @@ from kras.system.subsystem import Subsystem
 from kras.verify.coupling import NetworkSides
 
 _ADDED = 3
+_SCALES_OF_AN_OUTAGE = 5
 _MOST_SCALES = 25  # of a load range, along which the network changes smoothly
 
 
@@ -59,7 +62,10 @@ class NetworkScenarios:
         )
         self._candidates = outages
         self.chosen = [0]
-        if mix.shape[1] > 1 or (changing and not outages):
+        if coverage.claims.outage_loads:
+            self._candidates = _along_each_outage(operating)
+            self.chosen = list(dict.fromkeys(order[[0, -1, len(order) // 2]].tolist()))
+        elif mix.shape[1] > 1 or (changing and not outages):
             along_a_line = not (coverage.claims.conditions or coverage.claims.equilibria)
             spread = np.linspace(0, len(order) - 1, _MOST_SCALES if along_a_line else len(order))
             self._candidates = [0, *order[np.unique(spread.astype(int))].tolist()] if changing else []
@@ -119,3 +125,12 @@ class NetworkScenarios:
             at = operating.networks[row], operating.points[[row]]
             self._known[row] = self._ports_at(at=at, units=self.units)
         return self._known[row]
+
+
+def _along_each_outage(operating: OperatingPoints) -> list[int]:
+    """A few rows of each network, spread over its loads."""
+    rows = []
+    for _, group in itertools.groupby(range(len(operating)), lambda row: id(operating.networks[row])):
+        own = list(group)
+        rows += np.unique(np.linspace(own[0], own[-1], _SCALES_OF_AN_OUTAGE).astype(int)).tolist()
+    return rows

@@ -1,6 +1,7 @@
 """A study under another loading, with a branch out, or both."""
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -65,26 +66,35 @@ class OutageLoading(Loading):
         self._before = loading
         self._name = self.outage = name
         self.network = without_branch(self.study.network, name)
+        self._faded: dict[float, Points] = {}
+
+    @functools.cached_property
+    def _steady(self) -> SteadyStates:
+        return SteadyStates(self.study.equations.on(self.network))
 
     def at_scales(self, scales: np.ndarray) -> tuple[Points, np.ndarray]:
         """The branch fades out at one scale, and the scales next to it start from the state that gives."""
         equations = self.study.equations
         points, waiting = self._before.at_scales(scales)
         found = np.zeros(len(scales), bool)
-        while len(rows := np.flatnonzero(waiting)):
-            first = rows[np.argmin(np.abs(scales[rows] - 1))]
-            waiting[first] = False
-            way = _fading(self.study, self._name, points[[first]])[1]
-            if way is None or way.end is None:
-                continue
-            points[[first]] = way.end
-            found[first] = True
-            if len(near := np.flatnonzero(waiting & (np.abs(scales - scales[first]) <= _NEIGHBOURS))):
-                steady = SteadyStates(equations.on(self.network))
-                solved, reached = steady.near(way.end, points.parameters[near])
+
+        def solve_near(scale: float) -> None:
+            if len(near := np.flatnonzero(waiting & (np.abs(scales - scale) <= _NEIGHBOURS))):
+                solved, reached = self._steady.near(self._faded[scale], points.parameters[near])
                 points[near[reached]] = solved[reached]
                 found[near[reached]] = True
-                waiting &= ~found
+                waiting[near[reached]] = False
+
+        for scale in self._faded:
+            solve_near(scale)
+        while len(rows := np.flatnonzero(waiting)):
+            first = int(rows[np.argmin(np.abs(scales[rows] - 1))])
+            waiting[first] = False
+            way = _fading(self.study, self._name, points[[first]])[1]
+            if way and way.end:
+                points[[first]] = self._faded[scales[first]] = way.end
+                found[first] = True
+                solve_near(scales[first])
         points[found] = equations.centred(points[found])
         return points, found & equations.physical(points.values)
 
@@ -96,14 +106,6 @@ class OutageLoading(Loading):
             split = splits(self.study.network, self.network)
             return Absence(Cause.NOT_FOUND, "it splits the grid" if split else "the branch has no impedance")
         return Absence(Cause.FOLD if way.ends_at_fold() else Cause.NOT_FOUND)
-
-
-def after_outage_at(
-    loading: Loading, name: BranchName, scales: np.ndarray
-) -> tuple[Network, Points, np.ndarray]:
-    """The network with that branch out, its steady state at each scale, and which were found."""
-    after = OutageLoading(loading, name)
-    return after.network, *after.at_scales(scales)
 
 
 def _fading(study: Study, name: BranchName, before: Points | None) -> tuple[Network, Way | None]:

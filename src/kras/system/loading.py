@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -27,6 +27,19 @@ def check_scale(scale: float, what: str = "a load scale") -> None:
     """Refuses a scale that is negative, absurd or no number."""
     if not 0 <= scale <= limits.LOAD_SCALE:
         raise InputError(f"{what} must lie between 0 and {limits.LOAD_SCALE:g}, not {scale:g}")
+
+
+def load_interval(loads: Any) -> tuple[float, float]:
+    """A user's range of load scales, checked."""
+    try:
+        low, high = map(float, () if isinstance(loads, str) else loads)
+    except (TypeError, ValueError):
+        raise InputError(f"loads must be two load scales, such as (0.8, 1.2), and not {loads!r}") from None
+    check_scale(low)
+    check_scale(high)
+    if low > high:
+        raise InputError(f"the load range {low:g} to {high:g} must have its lower end first")
+    return low, high
 
 
 class _Solver(Protocol):
@@ -244,7 +257,7 @@ def load_rule(
     dispatch: bool | None,
     buses: Sequence[int] | None = None,
     areas: Sequence[int] | None = None,
-    dispatch_limits: bool | str = "off",
+    dispatch_limits: bool | str = "on",
     *,
     transfer: Transfer | None = None,
     conditions: Conditions | None = None,

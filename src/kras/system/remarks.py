@@ -44,13 +44,15 @@ class Remarks:
             self._lowest, self._highest = rows.min(axis=0), rows.max(axis=0)
         return self
 
-    def texts(self) -> list[str]:
-        """Clauses for the evidence, with no capital and no full stop."""
+    def texts(self, *, only_warnings: bool = False) -> list[str]:
+        """Clauses with no capital and no full stop. The warnings are on voltages and on a far frequency."""
         if self._lowest is None or self._highest is None:
             return []
         cuts = np.cumsum([len(self._devices), len(self._devices), len(self._study.network.node)])
         active, reactive, magnitudes, hertz = np.split(np.vstack([self._lowest, self._highest]), cuts, axis=1)
-        return [*self._on_units(active, reactive), *self._on_voltages(magnitudes), *self._on_frequency(hertz)]
+        units = [] if only_warnings else self._on_units(active, reactive)
+        mention = np.abs(hertz).max(initial=0) > (_FAR_FREQUENCY if only_warnings else 1e-6)
+        return [*units, *self._on_voltages(magnitudes), *([self._on_frequency(hertz)] if mention else [])]
 
     def _on_units(self, active: np.ndarray, reactive: np.ndarray) -> list[str]:
         if not self._rule:
@@ -86,17 +88,15 @@ class Remarks:
                 texts.append(f"the voltage {words} its band at {counted(places, 'bus', 3)}")
         return texts
 
-    def _on_frequency(self, hertz: np.ndarray) -> list[str]:
-        if np.abs(hertz).max(initial=0) < 1e-6:
-            return []
+    def _on_frequency(self, hertz: np.ndarray) -> str:
         low, high = hertz.min(), hertz.max()
         text = f"the frequency is off by {low:+.3g}" + (f" to {high:+.3g} Hz" if high > low else " Hz")
         worst = max(low, high, key=abs)
         if abs(worst) <= _FAR_FREQUENCY:
-            return [text]
+            return text
         if nominal := self._study.entries.get("frequency") or self._study.network.frequency:
-            return [f"{text}, and {nominal + worst:.1f} Hz is far from the nominal {nominal:g} Hz"]
-        return [f"{text}, which is far from nominal"]
+            return f"{text}, and {nominal + worst:.1f} Hz is far from the nominal {nominal:g} Hz"
+        return f"{text}, which is far from nominal"
 
 
 def remarks_on(study: Study, points: Points, rule: LoadRule | None = None) -> list[str]:

@@ -1,5 +1,6 @@
 """How far the load can go before a mode, a limiter, the units' limits or a fold end it."""
 
+import functools
 from dataclasses import dataclass
 from enum import Enum
 
@@ -96,25 +97,18 @@ def stable_end(loading: Loading, limit: float, requirement: Requirement = STABLE
     costly = study.equations.states > 1000
     step = 0.1 if costly else 0.05 if study.equations.states > 300 else 0.025
     resolution = _RESOLUTION * (10 if costly else 1)
-    passed = [origin]
     failures: dict[float, tuple[Obstacle, Points | None]] = {}
 
     def passes(scales: np.ndarray) -> np.ndarray:
         (scale,) = scales.tolist()
         point = loading.at_scale(scale)
-        if (obstacle := obstacle_at(study, point, loading.network, requirement)) is Obstacle.NONE:
-            passed.append(scale)
-        else:
+        if (obstacle := obstacle_at(study, point, loading.network, requirement)) is not Obstacle.NONE:
             failures[scale] = obstacle, point
         return np.array([[obstacle is Obstacle.NONE]])
 
-    good, bad = (float(end[0]) for end in walk(passes, limit, step, resolution, origin=origin))
-    corners = [] if costly else np.setdiff1d(scales_with_corners(loading, np.unique(passed)), passed).tolist()
-    for scale in sorted(corners, key=lambda scale: abs(scale - origin)):
-        if not passes(np.array([scale]))[0, 0]:
-            start = origin + np.trunc((scale - origin) / step) * step
-            good, bad = (float(end[0]) for end in walk(passes, scale, step, resolution, origin=start))
-            break
+    with_corners = None if costly else functools.partial(scales_with_corners, loading)
+    reach = walk(passes, limit, step, resolution, origin=origin, with_corners=with_corners)
+    good, bad = float(reach.good[0]), float(reach.bad[0])
     if np.isnan(bad):
         return End(limit, Obstacle.NONE, Obstacle.NONE.value, loading.rule)
     obstacle, point = failures[bad]
