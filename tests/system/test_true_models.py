@@ -105,6 +105,18 @@ def test_a_rest_on_a_valves_curve_is_found_on_every_line(fault):
     assert valve == pytest.approx(np.interp(0.88, [0.75, 0.91], [0.4, 0.5]))
 
 
+def test_a_saturated_machine_is_never_put_at_rest_with_its_field_reversed():
+    device = dict(model="unit", machine=GENROU | {"S10": 0.15, "S12": 0.6}, exciter=EXDC2)
+    unit = alone(device, power=0.9).subsystems[0]
+    generator = np.random.default_rng(0)
+    powers = generator.uniform(0, 1.2, 2000) + 1j * generator.uniform(-0.2, 0.8, 2000)
+    voltages = generator.uniform(0.9, 1.1, 2000) * np.exp(0.3j)
+    _, states, found = unit.device.at_other_rests(voltages, (powers / voltages).conj())
+    assert found.all()
+    assert np.all(states[:, [state.name for state in unit.device.states].index("Efd")] > 0)
+    assert np.all(np.abs(states[:, 0] - 0.3) < 2)
+
+
 def test_where_the_own_model_is_true_it_is_the_only_side(fault):
     study = fault("held-governor")
     for load, dispatch in [(1, False), (1.05, False), (1.05, True), (0.98, True)]:
@@ -135,7 +147,7 @@ def test_a_free_limiter_that_engages_is_named():
     study = Grid(Given(**TGOV1 | {"VMAX": 0.72})).study()
     point = Loading(study).at_scale(1.1)
     assert study.equations.limits_reached(point) == [
-        "'G2' is at or past the upper limit of valve in its governor"
+        "'G2' is at or past a limit (the upper limit of valve in its governor)"
     ]
 
 

@@ -14,6 +14,7 @@ from kras.system.true_models import regime_keys
 _RESOLUTION = 2e-6  # of load scale
 _CLEARANCE = 1e-5  # from a corner, so that differences of the model do not reach across it
 _ROWS_AT_ONCE = 512
+_ROWS_IN_A_ROUND, _MOST_PARTS = 128, 16  # a few more steady states cost little beside the first
 
 
 def scales_with_corners(loading: Loading, scales: np.ndarray) -> np.ndarray:
@@ -36,9 +37,11 @@ def _beside_corners(loading: Loading, given: np.ndarray) -> np.ndarray:
         scales = np.array(sorted(branches))
         found = [branches[scale] for scale in scales.tolist()]
         differ = np.array([bool(one and other) and one != other for one, other in itertools.pairwise(found)])
-        middles = ((scales[:-1] + scales[1:]) / 2)[differ & (np.diff(scales) > _RESOLUTION)]
-        if not len(middles):
+        wide = np.flatnonzero(differ & (np.diff(scales) > _RESOLUTION))
+        if not len(wide):
             break
+        parts = int(np.clip(_ROWS_IN_A_ROUND // len(wide), 2, _MOST_PARTS))
+        middles = np.linspace(scales[wide], scales[wide + 1], parts + 1)[1:-1].ravel()
         branches |= zip(middles.tolist(), _branches(loading, middles), strict=True)
     # Each stretch runs from just after one corner to just before the next.
     starts, ends = np.append(given[0], scales[1:][differ]), np.append(scales[:-1][differ], given[-1])

@@ -228,5 +228,5 @@ def limit_in_words(layout: Layout, tape: Tape, places: set[int] | frozenset[int]
         for end in switch.ends if switch.kind is not Kind.DEAD_BAND else ():
             beyond = np.ravel(end * (switch.signal - switch.limit(end)))
             if beyond[min(row, len(beyond) - 1)] > -AT_EDGE:
-                return f"is at or past {switch.named(end, layout.variables[place].part)}"
+                return f"is at or past a limit ({switch.named(end, layout.variables[place].part)})"
     return ""

@@ -24,10 +24,14 @@ class RestSolver:
         self._currents = currents
         variables = device.layout.variables
         self._free = [k for k, variable in enumerate(variables) if variable.role is not Role.LIMITER]
+        self._angles = np.array([device.layout.is_angle(place) for place in self._free], bool)
         self._steps_taken = 0
 
     def solve(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row: every variable at rest, and whether that was found."""
+        """For each row: every variable at rest, and whether that was found.
+
+        Each angle must lie within a quarter turn of its start.
+        """
         unknowns = start[:, self._free]
         every = np.arange(len(start))
         rest = start.copy()
@@ -36,15 +40,28 @@ class RestSolver:
             self._first = probes[0]
             self._varying = np.flatnonzero(np.any(probes[0] != probes[1], axis=0))
             found = self._newton(unknowns, every, self._full_step, 40)
-            # Full steps may go round and round between the straight lines of a curve.
+            # Full steps may go round between the straight lines of a curve, or on to a mirrored rotor.
+            guesses = start[:, self._free]
+            found &= self._near(unknowns, guesses)
             if len(missed := every[~found]):
-                again = start[np.ix_(missed, self._free)]
+                again = self._with_angles_held(guesses[missed], missed)
                 found[missed] = self._newton(again, missed, self._shortened_step, 60)
+                found[missed] &= self._near(again, guesses[missed])
                 unknowns[missed] = again
             unknowns[np.abs(unknowns) < 1e-14] = 0
             for place, value in enumerate(self._residuals(unknowns[:, None], every)[1].values):
                 rest[:, place] = np.broadcast_to(value, (len(rest), 1))[:, 0]
         return rest, found
+
+    def _near(self, unknowns: np.ndarray, guesses: np.ndarray) -> np.ndarray:
+        return np.all(np.abs(unknowns - guesses)[:, self._angles] < np.pi / 2, axis=1)
+
+    def _with_angles_held(self, unknowns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """One least-squares step, which fits the other unknowns to the angles' guesses."""
+        matrices = self._jacobians(unknowns, rows) * ~self._angles
+        weights = _row_weights(matrices)
+        residual = np.nan_to_num(self._residuals(unknowns[:, None], rows)[0].mT, posinf=0, neginf=0)
+        return unknowns - (np.linalg.pinv(weights * matrices, 1e-12) @ (weights * residual))[..., 0]
 
     def _newton(self, unknowns: np.ndarray, rows: np.ndarray, step: Step, most_steps: int) -> np.ndarray:
         return newton(
