@@ -84,6 +84,7 @@ class Certificate:
             self.turns.get(name),
             self.terminal,
             self.requirement,
+            self.study.network.base_mva,
         )
 
     def save(self, path: PathLike) -> None:

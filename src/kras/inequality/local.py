@@ -23,6 +23,7 @@ class LocalInequality:
     turn: np.ndarray | None = None
     terminal: bool = False
     requirement: Requirement = STABLE
+    base_mva: float | None = None  # of the network, for showing powers
 
     @property
     def name(self) -> str:
