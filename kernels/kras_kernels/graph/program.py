@@ -11,6 +11,7 @@ import numpy as np
 
 from kras_kernels.graph import eigen
 from kras_kernels.graph.arrays import evaluate
+from kras_kernels.graph.formula import Formula
 from kras_kernels.graph.nodes import Graph, Node
 from kras_kernels.graph.reduction import Reduction
 from kras_kernels.graph.unroll import unroll
@@ -42,6 +43,7 @@ class MatrixFunction:
     parameters: int
     dimension: int
     quadratic: QuadraticForm | None = None
+    placing: "Placing | None" = None  # the two steps of `function`, which are far quicker to trace apart
 
     @property
     def arguments(self) -> list[jax.ShapeDtypeStruct]:
@@ -58,7 +60,48 @@ class MatrixFunction:
         return jax.vmap(margin)(points)
 
 
+@dataclass(frozen=True)
+class Placing:
+    """A matrix function on other axes. Its parameters are those of `inner`, some more, and a central point.
+
+    `formula` takes the first `head` of inner's parameters, the further ones, and the point. It gives that
+    many new parameters, inner's point, and one more guard.
+    """
+
+    inner: MatrixFunction
+    formula: Formula
+    head: int
+    dimension: int
+
+    def function(self) -> MatrixFunction:
+        inner = self.inner
+
+        def matrix(parameters: Any, point: Any) -> tuple[Any, Any]:
+            *placed, guard = self.applied(lambda inputs: self.formula.values(inputs, jnp), parameters, point)
+            found, guards = inner.function(*(jnp.array(part, float) for part in placed))
+            return found, jnp.append(guards, guard)
+
+        def weights(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            assert inner.quadratic
+            return inner.quadratic.weights(parameters[: inner.parameters])[0], parameters[-self.dimension :]
+
+        quadratic = inner.quadratic and QuadraticForm(inner.quadratic.block, weights)
+        count = inner.parameters + self.formula.inputs - self.head
+        return MatrixFunction(matrix, count, self.dimension, quadratic, self)
+
+    def applied(self, formula: Callable[[list], list], parameters: Any, point: Any) -> tuple[list, list, Any]:
+        """Inner's parameters and point, and the guard. `formula` runs this placing's on nodes or numbers."""
+        own, further = (
+            parameters[: self.inner.parameters],
+            parameters[self.inner.parameters : -self.dimension],
+        )
+        *outputs, guard = formula([*own[: self.head], *further, *point])
+        return [*outputs[: self.head], *own[self.head :]], outputs[self.head :], guard
+
+
 class Program:
+    """The graph of a matrix function, and what the host computes of it."""
+
     def __init__(self, source: MatrixFunction) -> None:
         self._source = source
         self.graph = Graph()
@@ -66,6 +109,11 @@ class Program:
             self.graph.input(f"parameter {i}", varying=False) for i in range(source.parameters)
         ]
         self.point = [self.graph.input(f"coordinate {i}", varying=True) for i in range(source.dimension)]
+        self._inner = source.placing.inner if source.placing else source
+        self._arguments, self._placed = [self.parameters, self.point], []
+        if source.placing:
+            *self._arguments, guard = source.placing.applied(source.placing.formula, *self._arguments)
+            self._placed = [guard]
         self.reduction: Reduction | None = None
         if source.quadratic:
             block, self.guards = self._traced(source.quadratic.block)
@@ -78,15 +126,13 @@ class Program:
 
     def _traced(self, function: Callable[[Any, Any], tuple[Any, Any]]) -> tuple[np.ndarray, list[Node]]:
         with jax.enable_x64(True):
-            jaxpr = jax.make_jaxpr(function)(*self._source.arguments)
-            matrix, guards = unroll(
-                self.graph, jaxpr, [np.array(nodes, object) for nodes in (self.parameters, self.point)]
-            )
-        return matrix, list(guards)
+            jaxpr = jax.make_jaxpr(function)(*self._inner.arguments)
+            matrix, guards = unroll(self.graph, jaxpr, [np.array(nodes, object) for nodes in self._arguments])
+        return matrix, [*guards, *self._placed]
 
     @functools.cached_property
     def _whole(self) -> tuple[np.ndarray, list[Node]]:
-        return self._traced(self._source.function)
+        return self._traced(self._inner.function)
 
     @functools.cached_property
     def matrix(self) -> eigen.Triangle:

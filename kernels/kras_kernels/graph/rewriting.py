@@ -34,9 +34,9 @@ _PARTIALS: dict[str, Callable[..., Sequence[Node | float]]] = {
 }
 
 
-def rebuilt(node: Node, args: Sequence[Node]) -> Node:
-    """The same operation on other arguments."""
-    return _SIMPLIFYING[node.op](*args) if node.op in _SIMPLIFYING else node.graph.apply(node.op, *args)
+def rebuilt(op: str, args: Sequence[Node]) -> Node:
+    """The operation on these arguments, simplified."""
+    return _SIMPLIFYING[op](*args) if op in _SIMPLIFYING else args[0].apply(op, *args[1:])
 
 
 def substituted(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
@@ -44,7 +44,7 @@ def substituted(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> lis
     new = dict(replacements)
     for node in schedule(roots, replacements):
         if any(a in new for a in node.args):
-            new[node] = rebuilt(node, [new.get(a, a) for a in node.args])
+            new[node] = rebuilt(node.op, [new.get(a, a) for a in node.args])
     return [new.get(root, root) for root in roots]
 
 

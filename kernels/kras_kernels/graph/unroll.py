@@ -41,7 +41,8 @@ def _integer_power(base: Node, exponent: int) -> Node:
     return root * root * (base if exponent % 2 else 1.0)
 
 
-def _power(base: Node, exponent: Node) -> Node:
+def power(base: Node, exponent: Node) -> Node:
+    """By products, where the exponent is a whole constant."""
     if exponent.op == "const" and exponent.value.is_integer():
         return _integer_power(base, int(exponent.value))
     return base.apply("pow", exponent)
@@ -79,7 +80,7 @@ _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "div": operator.truediv,
     "neg": operator.neg,
     "abs": abs,
-    "pow": _power,
+    "pow": power,
     "select_n": _select,
     "gt": operator.gt,
     "ge": lambda a, b: b.apply("le", a),

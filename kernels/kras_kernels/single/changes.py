@@ -37,22 +37,22 @@ def by_changes(roots: Sequence[Node], inputs: Mapping[Node, Split], vanishing: S
 def _split(node: Node, args: list[Split]) -> Split:
     op, a, b = node.op, args[0], args[-1]
     centres, changes, values = zip(*args, strict=True)
-    centre = rebuilt(node, centres)
+    centre = rebuilt(op, centres)
     if op in ("lt", "le"):
         return Split(centre, centre, ((a.centre - b.centre) + (a.change - b.change)).apply(op, 0.0))
     if node.boolean:
-        return Split(centre, centre, rebuilt(node, values))
+        return Split(centre, centre, rebuilt(op, values))
     if op == "neg" or (op in ("add", "sub") and any(part.equals(0) for part in centres)):
-        return Split(centre, rebuilt(node, changes), rebuilt(node, values))
+        return Split(centre, rebuilt(op, changes), rebuilt(op, values))
     if op in ("add", "sub"):
-        return Split.of(centre, rebuilt(node, changes))
+        return Split.of(centre, rebuilt(op, changes))
     if op == "mul":
         a, b = (b, a) if b.centre.equals(0) or not b.value.varying else (a, b)
         return Split.of(centre, a.change * b.value + a.centre * b.change)
     if op == "select":
         cases = [(case.centre - centre) + case.change for case in args[1:]]
         return Split.of(centre, a.value.select(*cases))
-    value = rebuilt(node, values)
+    value = rebuilt(op, values)
     if op == "div" and a.centre.equals(1):
         return Split(centre, -(b.change * centre) * value, value)
     if op == "sqrt":

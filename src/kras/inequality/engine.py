@@ -1,7 +1,7 @@
 """Hands a region's inequality to the sweep engine."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,49 @@ from kras.inequality.kernel_form import followed as followed
 from kras.inequality.kernel_form import shift as shift
 from kras.inequality.kernel_form import shift_bounds as shift_bounds
 from kras.inequality.local import LocalInequality
+from kras_kernels.graph.formula import Formula
+from kras_kernels.graph.program import Placing
 from kras_kernels.kernel import BACKENDS, Kernel
 from kras_kernels.tally import Backend
 
 
+class Compilable(NamedTuple):
+    """An inequality as plain data, which can go to another process. With a `formula` it is on other axes."""
+
+    region: LocalInequality
+    numbers: np.ndarray
+    formula: Formula | None = None
+    axes: int = 0
+
+    @property
+    def kernel(self) -> Kernel:
+        if self.formula is None:
+            return kernel_of(self.region)
+        return _placed_kernel(shape_of(self.region), self.formula, self.axes)
+
+    def backend(self, name: str) -> Backend:
+        check_backend(name)
+        return self.kernel.backend(name)
+
+
+def over_coordinates(region: LocalInequality) -> Compilable:
+    """The inequality at points (x, u)."""
+    return Compilable(region, kernel_parameters(region))
+
+
+def placed(region: LocalInequality, formula: Formula, further: np.ndarray, centre: np.ndarray) -> Compilable:
+    """The inequality on other axes, around their `centre`.
+
+    `formula` takes the device's parameters, the `further` numbers and the values on the axes. It gives new
+    parameters, the point (x, u) and a guard.
+    """
+    return Compilable(
+        region, np.concatenate([kernel_parameters(region), further, centre]), formula, len(centre)
+    )
+
+
 def check_backend(backend: str) -> None:
+    """Refuses a name that is no backend's."""
     if backend not in BACKENDS:
         raise InputError(f"unknown backend {quoted(backend)}; {suggest(str(backend), BACKENDS)}")
 
@@ -29,16 +67,42 @@ def kernel_of(region: LocalInequality) -> Kernel:
 
 
 def backend_for(region: LocalInequality, backend: str) -> Backend:
+    """The region's kernel on the backend of that name, or on the next best."""
     check_backend(backend)
     return kernel_of(region).backend(backend)
 
 
 def margins(region: LocalInequality, points: ArrayLike, backend: str) -> Any:
+    """As `Region.margin`."""
     return _answer(region, points, backend, only_sign=False)
 
 
 def contained(region: LocalInequality, points: ArrayLike, backend: str) -> Any:
+    """As `Region.contains`."""
     return _answer(region, points, backend, only_sign=True)
+
+
+def margins_with(
+    region: LocalInequality, parameters: np.ndarray, points: np.ndarray, *, only_sign: bool = False
+) -> np.ndarray:
+    """The margins, or whether each is at least zero, with a row of `parameters` for each of the `points`."""
+    subsystem = region.subsystem
+    own = subsystem.parameters
+    # Set-points always count as varying, so that like devices share a kernel.
+    varying = sorted(
+        {*np.flatnonzero(np.any(parameters != own, axis=0)).tolist(), *subsystem.setpoint_places.values()}
+    )
+    axes = len(varying) + len(region.point)
+    sources = dict(zip(varying, range(len(own), len(own) + axes), strict=False))
+    outputs = (
+        *(sources.get(k, k) for k in range(len(own))),
+        *range(len(own) + len(varying), len(own) + axes + 1),
+    )
+    formula = Formula(len(own) + axes, (("const", 1.0),), outputs)
+    inequality = placed(region, formula, np.empty(0), np.append(own[varying], region.point))
+    chosen = inequality.backend("auto")
+    rows = np.hstack([parameters[:, varying], points])
+    return (chosen.contains if only_sign else chosen.margin)(inequality.numbers, rows)
 
 
 def _answer(region: LocalInequality, points: Any, backend: str, *, only_sign: bool) -> Any:
@@ -82,3 +146,8 @@ def _first_row(points: Any) -> list[Any]:
 @functools.cache
 def _kernel(shape: KernelShape) -> Kernel:
     return Kernel(matrix_function(shape))
+
+
+@functools.lru_cache(maxsize=64)
+def _placed_kernel(shape: KernelShape, formula: Formula, axes: int) -> Kernel:
+    return Kernel(Placing(matrix_function(shape), formula, shape.structure.parameters, axes).function())

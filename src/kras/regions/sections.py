@@ -11,11 +11,11 @@ from kras.certificate.region import Region
 from kras.errors import InputError
 from kras.formats.arguments import as_region
 from kras.inequality.engine import check_backend
-from kras.regions.axes import Axes, AxisKind
+from kras.regions.axes import Axes, AxisKind, true_axes
 from kras.tabular import Tabular
 
-# Points along a side, rays, and lengths on each ray. Putting a device at rest costs far more than a margin.
-_FINE, _AT_REST = (420, 720, 200), (81, 32, 30)
+# Points along a side, rays, and lengths on each ray. Putting a device at rest is done with no kernel.
+_FINE, _AT_REST, _OWN_STORAGE = (420, 720, 200), (81, 32, 30), (51, 16, 24)
 # Many regions have no end in some direction. A window reaches this many times an axis's scale.
 _FARTHEST, _FARTHEST_VOLTAGE, _FARTHEST_PARAMETER = 3.0, 0.5, 20.0
 _FURTHER = 30.0  # times as far, where that shows no edge at all
@@ -25,7 +25,8 @@ _FURTHER = 30.0  # times as far, where that shows no edge at all
 class Section(Tabular):
     """`margins[j, i]` belongs to (`x[i]`, `y[j]`).
 
-    `edge` has the curves at which it is zero, as rows (x, y).
+    `edge` has the curves at which it is zero, as rows (x, y). With `own_storage`, each point may have a
+    storage matrix of its own. `notes` say what a point inside does and does not mean.
     """
 
     names: tuple[str, ...]
@@ -34,6 +35,8 @@ class Section(Tabular):
     margins: np.ndarray = field(repr=False)
     edge: list[np.ndarray] = field(repr=False)
     centre: np.ndarray
+    own_storage: bool = False
+    notes: tuple[str, ...] = field(default=(), repr=False)
 
     def table(self) -> tuple[list[str], list[tuple]]:
         columns = (*np.meshgrid(self.x, self.y), self.margins)
@@ -49,18 +52,27 @@ def section(
     at: ArrayLike | None = None,
     limits: ArrayLike | None = None,
     backend: str = "auto",
+    own_storage: bool = False,
 ) -> Section:
     """Returns the margins of `region` over two `axes`, and its edge there, as arrays.
 
-    An axis is a coordinate, a parameter, or the terminal's P, Q, V or angle; the default is the two inputs.
-    The cut goes through the operating point, or through the point `at`. `limits` is ((x from, x to), (y from,
-    y to)), and by default a window in which the edge shows. `backend` is as in `sweep`.
+    An axis is a coordinate, a parameter, or the terminal's P, Q, V or angle, in per unit. The default is the
+    two inputs, or P and Q with a terminal port. The cut goes through the operating point, or through the
+    point `at`. `limits` is ((x from, x to), (y from, y to)), and by default a window in which the edge shows.
+    `backend` and `own_storage` are as in `sweep`.
     """
-    return section_on(plane_of(region, axes, at), limits, backend)
+    return section_on(plane_of(region, axes, at, own_storage=own_storage), limits, backend)
 
 
-def plane_of(region: Region, names: Sequence[str] | None, at: ArrayLike | None) -> Axes:
-    plane = Axes(as_region(region), region.coordinates[-2:] if names is None else names, at)
+def plane_of(
+    region: Region, names: Sequence[str] | None, at: ArrayLike | None, *, own_storage: bool = False
+) -> Axes:
+    """The two axes of a section."""
+    region = as_region(region)
+    if names is None:
+        charted = region.terminal and region.subsystem.structure.states
+        names = ("terminal P", "terminal Q") if charted else region.coordinates[-2:]
+    plane = true_axes(region, names, at, own_storage=own_storage)
     if len(plane.axes) != 2:
         raise InputError(
             f"a cross-section needs two different coordinates out of {', '.join(region.coordinates)}"
@@ -82,8 +94,9 @@ def checked_limits(limits: ArrayLike, count: int) -> np.ndarray:
 def section_on(
     plane: Axes, limits: ArrayLike | None, backend: str, shown: Sequence[np.ndarray] = ()
 ) -> Section:
+    """With no `limits`, the window also holds the points `shown`."""
     check_backend(backend)
-    side, rays, lengths = _AT_REST if plane.at_rest else _FINE
+    side, rays, lengths = _OWN_STORAGE if plane.own_storage else _AT_REST if plane.at_rest else _FINE
     if limits is None:
         corners = window(plane, lambda values: plane.margins(values, backend), rays, lengths, shown)
     else:
@@ -94,7 +107,16 @@ def section_on(
     signs = np.pad(np.where(margins >= 0, 1.0, -1.0), 1, "edge")
     smooth = sum(signs[i : i + side, j : j + side] for i in range(3) for j in range(3))
     edge = [np.asarray(line) for line in contourpy.contour_generator(x, y, smooth).lines(0)]
-    return Section(tuple(axis.name for axis in plane.axes), x, y, margins, edge, plane.centre)
+    return Section(
+        tuple(axis.name for axis in plane.axes),
+        x,
+        y,
+        margins,
+        edge,
+        plane.centre,
+        plane.own_storage,
+        plane.notes,
+    )
 
 
 def window(
@@ -115,12 +137,12 @@ def window(
     lengths = np.geomspace(1e-6 if count > 100 else 1e-4, 1, count)
 
     def reach(directions: np.ndarray) -> np.ndarray:
-        inside = margins(plane.centre + lengths[:, None, None] * directions) >= 0
+        inside = margins(plane.start + lengths[:, None, None] * directions) >= 0
         return np.where(
             inside[0].any(), lengths[np.minimum(np.cumprod(inside, axis=0).sum(axis=0), count - 1)], 0.3
         )
 
-    if plane.at_rest:  # with few rays, the axes' own reach first sets their proportion
+    if plane.at_rest or plane.own_storage:  # with few rays, the axes' own reach first sets their proportion
         scale = scale * np.minimum(
             1, 8 * reach(np.vstack([np.diag(scale), -np.diag(scale)])).reshape(2, 2).max(axis=0)
         )

@@ -3,8 +3,7 @@
 import contextlib
 
 from kras import cluster
-from kras.certificate.region import Region
-from kras.inequality.engine import backend_for, kernel_parameters
+from kras.inequality.engine import Compilable
 from kras.progress import Advance
 from kras_kernels import kernel
 from kras_kernels.sampling import Sampler
@@ -15,7 +14,7 @@ _TASKS_PER_WORKER = 4
 
 
 def count_on_ray(
-    address: str, region: Region, backend: str, sampler: Sampler, samples: int, advance: Advance
+    address: str, inequality: Compilable, backend: str, sampler: Sampler, samples: int, advance: Advance
 ) -> tuple[Tally, str]:
     """With GPUs in the cluster each task takes one, and otherwise one core."""
     with cluster.connected(address) as ray:
@@ -23,7 +22,7 @@ def count_on_ray(
         workers = gpus or max(1, cluster.worker_count(ray, "CPU"))
         task = ray.remote(num_cpus=1, num_gpus=min(gpus, 1), max_retries=cluster.RETRIES, max_calls=0)(_count)
         size = min(_LARGEST_TASK, -(-samples // (_TASKS_PER_WORKER * workers)))
-        shared = ray.put(region)
+        shared = ray.put(inequality)
         tally = Tally()
         used = backend
         starts = iter(range(0, samples, size))
@@ -42,6 +41,6 @@ def count_on_ray(
     return tally, used
 
 
-def _count(region: Region, backend: str, sampler: Sampler, numbers: range) -> tuple[Tally, str]:
-    chosen = backend_for(region, backend)
-    return kernel.sweep(chosen, kernel_parameters(region), sampler, numbers, threads=1), chosen.name
+def _count(inequality: Compilable, backend: str, sampler: Sampler, numbers: range) -> tuple[Tally, str]:
+    chosen = inequality.backend(backend)
+    return kernel.sweep(chosen, inequality.numbers, sampler, numbers, threads=1), chosen.name

@@ -16,8 +16,8 @@ from kras.certificate.region import Region
 from kras.errors import InputError, quoted
 from kras.files import PathLike, check_writable, replacing, write_csv, write_text
 from kras.formats.arguments import as_region
-from kras.inequality.engine import backend_for, check_backend, kernel_of, kernel_parameters
-from kras.regions.axes import Axes
+from kras.inequality.engine import Compilable, check_backend, over_coordinates
+from kras.regions.axes import Axes, true_axes
 from kras.regions.extent import own_box
 from kras.tabular import Tabular
 from kras_kernels import kernel
@@ -29,7 +29,9 @@ Box = float | tuple[ArrayLike, ArrayLike]
 # The search draws with seeds from here on, so a user's sweep never meets samples that shaped the certificate.
 SEARCH_SEEDS = 2**64
 _ROWS_AT_ONCE = 1 << 18
-_AT_REST_AT_ONCE = 1 << 13
+_PLAINLY_AT_ONCE = 1 << 11
+_PILOT_POINTS = 1024
+_MOST_WITH_OWN_STORAGE = 10**7  # hours
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,9 @@ class Sweep(Tabular):
     seconds: float
     coordinates: tuple[str, ...] = ()
     corners: tuple[np.ndarray, ...] = field(default=(), repr=False)  # the lowest and the highest
+    own_storage: bool = False  # whether each sample could have a storage matrix of its own
+    notes: tuple[str, ...] = field(default=(), repr=False)  # what a sample inside does and does not say
+    power_units: dict[str, str] = field(default_factory=dict, repr=False)  # of axes, times the network's base
 
     @property
     def share(self) -> float:
@@ -72,6 +77,7 @@ def sweep(
     save: PathLike | None = None,
     ray: str | None = None,
     save_cuda: PathLike | None = None,
+    own_storage: bool = False,
 ) -> Sweep:
     """Draws a number of uniform `samples` from a box, and returns how many lie in `region`.
 
@@ -79,7 +85,10 @@ def sweep(
     the region's own extent. With `axes`, the box lies over those, as in `section`. `seed` sets the samples,
     and `confidence` is that of the bound. `save` names a .csv or .npy file for the samples and their margins.
     `backend` is "auto", "native", "cuda", "xla" or "reference", and `ray` is "local" or an address.
-    `save_cuda` names a file for the text of the CUDA kernel.
+    `save_cuda` names a file for the text of the CUDA kernels.
+
+    With `own_storage`, a sample at which the certificate's storage matrix fails may have one of its own. That
+    region is wider, but each such sample takes about a millisecond, in this process and with no kernel.
     """
     region = as_region(region)
     check_backend(backend)
@@ -95,62 +104,99 @@ def sweep(
         raise InputError(f"the seed must lie between 0 and 2^64, not {seed}")
     if not 0 < confidence < 1:
         raise InputError(f"the confidence must lie between 0 and 1, not {confidence}")
+    if own_storage and (samples > _MOST_WITH_OWN_STORAGE or ray or save_cuda is not None):
+        raise InputError(
+            "a storage matrix for each sample is found with no kernel and no Ray, "
+            f"for at most {_MOST_WITH_OWN_STORAGE:.0e} samples"
+        )
     if save is not None:
         _check_saving(save, samples)
-    space = Axes(region, region.coordinates if axes is None else axes)
-    names = tuple(axis.name for axis in space.axes)
+    space = true_axes(region, region.coordinates if axes is None else axes, own_storage=own_storage)
     low, high = corners(space, box)
     samples = int(samples)
-    sampler = Sampler.over(low, high, seed)
-    if save_cuda is not None:
-        try:
-            whole = Sampler.over(*space.points(np.array([low, high])).values, seed)
-            write_text(save_cuda, kernel_of(region).cuda_text(kernel_parameters(region), whole))
-        except UnsupportedPrimitive as error:
-            raise InputError(f"{quoted(region.name)} has no CUDA kernel: {error}") from None
     began = time.perf_counter()
+    if space.at_rest:
+        sampler = Sampler.over(low, high, seed)
+        inequality = space.compilable(_pilot(low, high))
+    else:
+        sampler = Sampler.over(*space.points(np.array([low, high])).values, seed)
+        space, inequality = (
+            Axes(region, region.coordinates, own_storage=own_storage),
+            over_coordinates(region),
+        )
+    if save_cuda is not None:
+        _save_cuda(save_cuda, region, inequality, sampler)
     with progress.task(f"Sweeping {region.name}", samples) as advance:
-        if space.at_rest:
-            tally = _count_at_rest(space, sampler, samples, advance)
-            used = "at rest"
-        else:
-            sampler = Sampler.over(*space.points(np.array([low, high])).values, seed)
-            if ray:
-                from kras.regions.shared_sweeps import count_on_ray
+        if own_storage or inequality is None or (space.at_rest and backend == "reference"):
+            tally, used = _count_plainly(space, sampler, samples, advance), "reference"
+        elif ray:
+            from kras.regions.shared_sweeps import count_on_ray
 
-                tally, used = count_on_ray(ray, region, backend, sampler, samples, advance)
-            else:
-                chosen = backend_for(region, backend)
-                tally = kernel.sweep(chosen, kernel_parameters(region), sampler, range(samples), 1, advance)
-                used = chosen.name
-            space = Axes(region, names := region.coordinates)
+            tally, used = count_on_ray(ray, inequality, backend, sampler, samples, advance)
+        else:
+            chosen = inequality.backend(backend)
+            tally = kernel.sweep(chosen, inequality.numbers, sampler, range(samples), 1, advance)
+            used = chosen.name
     seconds = time.perf_counter() - began
+    names = tuple(axis.name for axis in space.axes)
     if save is not None:
         _save(save, names, lambda points: space.margins(points, backend), sampler, samples)
     bound = outside_bound(samples - tally.inside, samples, confidence)
     worst = float(tally.margins[0]), sampler.points(tally.indices)[0]
     return Sweep(
-        region.name, samples, tally.inside, *worst, bound, confidence, used, seconds, names, (low, high)
+        region.name,
+        samples,
+        tally.inside,
+        *worst,
+        bound,
+        confidence,
+        used,
+        seconds,
+        names,
+        (low, high),
+        own_storage,
+        space.notes,
+        space.power_units,
     )
 
 
-def _count_at_rest(space: Axes, sampler: Sampler, samples: int, advance: progress.Advance) -> Tally:
+def _pilot(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Points of a box, half of them on its faces, edges and corners."""
+    shares = np.random.default_rng(0).uniform(size=(_PILOT_POINTS, len(low)))
+    shares[::2] = np.clip(2 * shares[::2] - 0.5, 0, 1)
+    return low + shares * (high - low)
+
+
+def _count_plainly(space: Axes, sampler: Sampler, samples: int, advance: progress.Advance) -> Tally:
     tally = Tally()
-    for start in range(0, samples, _AT_REST_AT_ONCE):
-        indices = np.arange(start, min(samples, start + _AT_REST_AT_ONCE))
+    for start in range(0, samples, _PLAINLY_AT_ONCE):
+        indices = np.arange(start, min(samples, start + _PLAINLY_AT_ONCE))
         margins = space.margins(sampler.points(indices))
         tally = tally.merged(Tally(len(indices), int(np.sum(margins >= 0)), margins, indices), 1)
         advance(len(indices))
     return tally
 
 
+def _save_cuda(path: PathLike, region: Region, inequality: Compilable | None, sampler: Sampler) -> None:
+    try:
+        if inequality is None:
+            raise InputError(
+                f"{quoted(region.name)} has no CUDA kernel on these axes: only its at_rest finds its rest"
+            )
+        write_text(path, inequality.kernel.cuda_text(inequality.numbers, sampler))
+    except UnsupportedPrimitive as error:
+        raise InputError(f"{quoted(region.name)} has no CUDA kernel: {error}") from None
+
+
 def check_radius(radius: float) -> float:
+    """As a float, if it is one that a box can have."""
     if not (isinstance(radius, numbers.Real) and 0 <= float(radius) <= 1e6):
         raise InputError(f"a box's radius must lie between 0 and 1e6, not {radius}")
     return float(radius)
 
 
 def corners(space: Axes, box: Box | None) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest corner of a box as `sweep` takes it."""
     if box is None:
         return own_box(space)
     try:

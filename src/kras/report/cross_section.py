@@ -1,5 +1,6 @@
 """Draws a cross-section of a region."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,9 +13,11 @@ from numpy.typing import ArrayLike
 
 from kras.certificate.region import Region
 from kras.errors import InputError, quoted
+from kras.regions.axes import base_mva
 from kras.regions.sections import Section, plane_of, section_on
 from kras.report.figures import axis_label, literal, new_figure, with_wide_fonts
 
+_NOTE_WIDTH = 84  # characters
 _MARKERS = "sD^vP<>"
 
 
@@ -26,23 +29,28 @@ def plot_region(
     limits: ArrayLike | None = None,
     marks: Mapping[str, ArrayLike] | None = None,
     backend: str = "auto",
+    own_storage: bool = False,
 ) -> Figure:
-    """Returns a figure of what `section` gives for `region`, `axes`, `at`, `limits` and `backend`.
+    """Draws what `section` gives for `region`, `axes`, `at`, `limits`, `backend` and `own_storage`.
 
-    `marks` names other points (x, u), or paths of them, which are projected onto the plane.
+    `marks` names other points (x, u), or paths of them, which are projected onto the plane. With a terminal
+    port, P and Q are drawn in MW and Mvar. `limits` are in per unit even then.
     """
-    plane = plane_of(region, axes, at)
+    plane = plane_of(region, axes, at, own_storage=own_storage)
+    base = base_mva(region) if region.terminal else None
+    factors = np.array([base if base and axis.is_power else 1.0 for axis in plane.axes])
+    units = [plane.power_units[axis.name] if base and axis.is_power else axis.unit for axis in plane.axes]
     marked = {label: np.array(points, float, ndmin=2) for label, points in (marks or {}).items()}
     if any(points.shape[1:] != plane.point.shape for points in marked.values()):
         raise InputError(f"a point of {quoted(region.name)} is ({', '.join(region.coordinates)})")
     projected = {
         label: plane.project(region.subsystem.parameters, points) for label, points in marked.items()
     }
-    figure = _draw(section_on(plane, limits, backend, list(projected.values())))
+    figure = _draw(section_on(plane, limits, backend, list(projected.values())), factors)
     chart = figure.axes[0]
     label = "operating point" if at is None else "cut through"
     chart.plot(
-        *plane.centre,
+        *(factors * plane.centre),
         "o",
         color="black",
         markerfacecolor="white",
@@ -54,7 +62,7 @@ def plot_region(
     for k, (label, points) in enumerate(projected.items()):
         style = _MARKERS[k % len(_MARKERS)] if len(points) == 1 else "-"
         chart.plot(
-            *points.T,
+            *(factors * points).T,
             style,
             color=f"C{k + 1}",
             markeredgecolor="black",
@@ -64,19 +72,26 @@ def plot_region(
         )
     edge = Line2D([], [], color="black", linewidth=1.2, label="edge of the region")
     figure.legend(
-        handles=[edge, *chart.get_lines()], loc="outside lower center", ncols=3, frameon=False, fontsize=9
+        handles=[edge, *chart.get_lines()],
+        loc="outside lower center",
+        ncols=3,
+        frameon=False,
+        fontsize=9,
+        title=textwrap.fill(" ".join(plane.notes), _NOTE_WIDTH),
+        title_fontsize=8,
     )
-    chart.set(xlabel=axis_label(*plane.axes[0][:2]), ylabel=axis_label(*plane.axes[1][:2]))
-    chart.set_title(f"Region of {literal(region.name)}" + ", at rest and alone" * plane.at_rest)
+    xlabel, ylabel = (axis_label(axis.name, unit) for axis, unit in zip(plane.axes, units, strict=True))
+    chart.set(xlabel=xlabel, ylabel=ylabel)
+    chart.set_title(f"Region of {literal(region.name)}" + (", at rest and alone" if plane.at_rest else ""))
     return with_wide_fonts(figure)
 
 
-def _draw(section: Section) -> Figure:
-    x = section.x
-    y = section.y
+def _draw(section: Section, factors: np.ndarray) -> Figure:
+    x = factors[0] * section.x
+    y = factors[1] * section.y
     margins = section.margins
     finite = margins[np.isfinite(margins)]
-    figure = new_figure(5.2, 4.4)
+    figure = new_figure(5.2, 4.8)
     chart = figure.subplots()
     top = finite.max(initial=0.0) or 1e-3 * np.abs(finite).max(initial=0.0) or 1.0
     bottom = min(-top, np.median(finite[finite < 0])) if np.any(finite < 0) else -top
@@ -85,7 +100,10 @@ def _draw(section: Section) -> Figure:
     image = chart.imshow(
         values, "RdBu", TwoSlopeNorm(0, 1.6 * bottom, 1.4 * top), origin="lower", extent=extent, aspect="auto"
     )
-    chart.add_collection(LineCollection(section.edge, colors="black", linewidths=1.2), autolim=False)
+    chart.add_collection(
+        LineCollection([factors * line for line in section.edge], colors="black", linewidths=1.2),
+        autolim=False,
+    )
     bar = figure.colorbar(image, label="margin (positive inside)", extend="min", format="%.3g")
     ticks = np.concatenate(
         [MaxNLocator(3).tick_values(*ends) for ends in ((1.6 * bottom, 0), (0, 1.4 * top))]
