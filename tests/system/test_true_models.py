@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import kras
+from devices.records import part, reeca1, regca1
 from kras.devices.units.delay import pade_sections, phase_error
 from kras.system.loading import Loading
 from kras.system.spectrum import state_matrix
@@ -259,6 +260,18 @@ def test_a_state_behind_a_held_limiter_that_begins_to_grow_is_seen():
     assert "Efd" not in states_of(model_at(study))[0]
     assert "Efd" in states_of(model_at(study, 0.7, True))[0]
     assert least_stable(study).real < 0 < least_stable(study, 0.7, True).real
+
+
+def test_a_shaft_that_nothing_sees_and_that_rings_up_at_a_higher_power_is_unstable():
+    plant = dict(
+        name="G2", bus=2, model="plant", **regca1(), **reeca1(0), **part("WTDTA1", "5 0.05 0.85 1.8 0.5")
+    )
+
+    def study(power):
+        return Grid(Steam(), power).study(device=[dict(name="Grid", bus=1, model="source"), plant])
+
+    assert least_stable(study(0.5)).real < 0 < least_stable(study(0.8)).real
+    assert least_stable(study(0.5), 1.6, True) == pytest.approx(least_stable(study(0.8)))
 
 
 @pytest.mark.parametrize("order", [2, 4, 10, 20])

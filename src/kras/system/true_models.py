@@ -70,6 +70,7 @@ def true_models(
             faults.setdefault("is exactly at too many limits or corners at once", []).extend(rows.tolist())
         else:
             rest = parameters[row, subsystem.rest_places]
+            rest[list(regimes.device.layout.states)] = points[row, :-2]
             layouts = regimes.layouts(key, judgement, rest, complex(*points[row, -2:]), row)
             alike.setdefault(tuple(layouts), []).append(rows)
     models = []

@@ -12,7 +12,7 @@ from kras.devices.units.drawn import DrawnDevice
 from kras.devices.units.holding import all_free, pruned
 from kras.devices.units.pruning import GROWING, NUDGE
 from kras.devices.units.switches import AT_EDGE, Kind, Regime, Switch
-from kras.devices.units.tape import Layout, Mode, Tape
+from kras.devices.units.tape import Layout, Mode, Role, Tape
 
 MOST_SIDES = 16
 _AT_REST = 1e-6  # the largest rate of a state that the model leaves out, per second
@@ -38,6 +38,7 @@ class Regimes:
     def __init__(self, device: DrawnDevice, point: np.ndarray) -> None:
         self.device = device
         self._point = point
+        self._left_out = sorted(set(device.layout.places(Role.STATE)) - set(device.layout.states))
         self._layouts: dict[bytes, list[Layout]] = {}
 
     @property
@@ -78,7 +79,7 @@ class Regimes:
         return regimes
 
     def _left_out_grows(self, batch: DrawnDevice, points: np.ndarray) -> np.ndarray | bool:
-        """As a self-excited exciter does behind a held regulator, once it is no longer saturated."""
+        """As a shaft does whose damping falls with the power, or an exciter that is no longer saturated."""
         if not self._left_out_is_curved:
             return False
         matrices = self._among_left_out(batch, batch.variables_at(points.T), points)
@@ -87,20 +88,20 @@ class Regimes:
     @functools.cached_property
     def _left_out_is_curved(self) -> bool:
         device = self.device
-        if not device.layout.waiting:
+        if not self._left_out:
             return False
         values = list(np.outer(device.rest, [1, 3]) + np.array([0, 0.1]))
-        here, far = self._among_left_out(device, values, np.tile(self._point, (2, 1)))
+        here, far = self._among_left_out(device, values, np.outer([1, 0.8], self._point))
         return not np.allclose(here, far)
 
     def _among_left_out(self, batch: DrawnDevice, values: list[Signal], points: np.ndarray) -> np.ndarray:
-        """For each point, the state matrix of the waiting states alone."""
-        waiting = batch.layout.waiting
-        for place, nudges in zip(waiting, 1j * NUDGE * np.eye(len(waiting)), strict=True):
+        """For each point, the state matrix of the states that the own layout leaves out."""
+        places = self._left_out
+        for place, nudges in zip(places, 1j * NUDGE * np.eye(len(places)), strict=True):
             values[place] = values[place] + nudges[:, None]
         rates = batch.traced(values, (points[:, -2], points[:, -1]), Mode.SMALL_SIGNAL)[0].rates
-        shape = len(waiting), len(points)
-        slopes = np.array([np.broadcast_to(np.imag(rates[place]) / NUDGE, shape) for place in waiting])
+        shape = len(places), len(points)
+        slopes = np.array([np.broadcast_to(np.imag(rates[place]) / NUDGE, shape) for place in places])
         return np.nan_to_num(np.moveaxis(slopes, -1, 0), posinf=0, neginf=0)
 
     @functools.cached_property
