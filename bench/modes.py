@@ -1,8 +1,9 @@
-"""The sparse search for the least damped modes against all eigenvalues, and the cost of sensitivities.
+"""Sensitivities against differences, tuning, and the sparse search against all eigenvalues. In CPU time.
 
-Usage: python bench/modes.py activsg2000.raw activsg2000.dyr
+Usage: python bench/modes.py pes-2area-pss.dyr [activsg2000.raw activsg2000.dyr]
 """
 
+import functools
 import sys
 import tempfile
 import time
@@ -11,8 +12,9 @@ from pathlib import Path
 import numpy as np
 
 import kras
-from common import kundur, target
+from common import ANDES_CASES, kundur, target
 from kras.api.modes import modes
+from kras.api.tuning import tune
 from kras.system import spectrum
 from kras.system.linear_model import linear_models
 from kras.system.retuning import Parameter, retuned
@@ -40,6 +42,24 @@ def sensitivities():
     target("largest relative error of a sensitivity", max(errors), most=0.01)
 
 
+def tuning(stabilised):
+    """Kundur's system by its exciters, and then with the IEEEST records of another file."""
+    records = "".join(f"{record}/\n" for record in stabilised.read_text().split("/") if "IEEEST" in record)
+    files = ANDES_CASES / "kundur"
+    for more, names, damping, case in (
+        ("", "exciter.KA,exciter.KF", 0.037, {}),
+        (records, "stabiliser.KS,stabiliser.T1,stabiliser.T3", 0.05, dict(loads=(0.8, 1.1))),
+        (records, "stabiliser.KS,stabiliser.T1,stabiliser.T3", 0.05, dict(loads=(0.8, 1.1), dispatch=True)),
+    ):
+        with tempfile.TemporaryDirectory() as scratch:
+            dyr = Path(scratch) / "kundur.dyr"
+            dyr.write_text((files / "kundur_full.dyr").read_text() + more)
+            study = kras.init_study(files / "kundur.raw", dyr.with_suffix(".toml"), dyr=dyr, swing="torque")
+        found, seconds = timed(functools.partial(tune, study, parameters=names, damping=damping, **case))
+        print(f"{names} {case}: {found.before.damping:.2%} to {found.after.damping:.2%} in {seconds:.0f} s")
+        target(f"certified at {damping:.1%}", found.certified, least=1)
+
+
 def sparse_search(raw, dyr):
     with tempfile.TemporaryDirectory() as scratch:
         study = kras.init_study(raw, Path(scratch) / "study.toml", dyr=dyr)
@@ -60,4 +80,6 @@ def sparse_search(raw, dyr):
 
 if __name__ == "__main__":
     sensitivities()
-    sparse_search(*map(Path, sys.argv[1:]))
+    tuning(Path(sys.argv[1]))
+    if sys.argv[2:]:
+        sparse_search(*map(Path, sys.argv[2:]))

@@ -129,6 +129,8 @@ def test_eig_takes_a_network_and_writes_the_table_and_the_plot(tmp_path, capsys)
     assert invoke(["eig", str(RAW), "--dyr", str(DYR), "--swing", "torque", "--json", *files]) == 0
     first = json.loads(capsys.readouterr().out)["modes"][0]
     assert (first["hz"], first["damping"]) == pytest.approx((0.6469, 0.0343), abs=1e-4)  # as ANDES gives
+    by_andes = {"G4.omega": 0.1926, "G4.delta": 0.1824, "G1.omega": 0.1129, "G2.delta": 0.0516}
+    assert {state: first["participation"][state] for state in by_andes} == pytest.approx(by_andes, abs=1e-4)
     assert sum(first["participation"].values()) == pytest.approx(1, abs=1e-4)
     row = next(csv.DictReader((tmp_path / "modes.csv").read_text().splitlines()))
     assert (float(row["damping ratio"]), row["kind"]) == (first["damping"], "between areas")

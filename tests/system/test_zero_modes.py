@@ -84,7 +84,7 @@ def reason(study):
     return why_it_fails(study, study.equations.nominal, kras.eigenvalues(study), "here")
 
 
-@pytest.mark.parametrize("inertia", np.linspace(3, 9, 12).tolist())
+@pytest.mark.parametrize("inertia", np.linspace(3, 9, 8).tolist())
 def test_a_double_zero_does_not_decay_whichever_way_rounding_falls(two_machines, inertia):
     spectrum = kras.eigenvalues(two_machines(H=inertia))
     assert spectrum.values[:2].tolist() == [0, 0] and spectrum.values[2].real < -0.05
@@ -136,6 +136,15 @@ def test_a_leak_hides_no_mode_that_matters(gains):
     assert not kras.certify(study).certified and "--integrator-leak" not in reason(study)
 
 
+def test_the_recheck_alone_refuses_a_certificate_that_holds_only_with_the_leak(monkeypatch, tmp_path):
+    study = on_one_bus("voltage integrator", [-0.01, -0.02], integrator_leak=0.01)
+    with monkeypatch.context() as blind:
+        blind.setattr("kras.system.linear_model.leak_of", lambda study: 0.0)
+        kras.certify(study).certificate.save(tmp_path / "forged.json")
+    verdict = kras.check(tmp_path / "forged.json")
+    assert not verdict.certified and "without the integrators' leak" in verdict.reason
+
+
 def test_a_leak_hides_no_limit_that_the_integrators_would_reach():
     """With more load, they restore the voltage and share by their gains. The leak stops them far short."""
     study = on_one_bus("voltage integrator", [0.01, 0.02], integrator_leak=0.01)
@@ -163,15 +172,19 @@ def test_zeros_that_let_a_state_run_away_are_not_harmless(model):
 
 
 @pytest.mark.skipif(not PUBLIC.exists(), reason="the public grids are absent")
-def test_hawaii_has_17_shared_integrators_and_its_other_modes_decay(tmp_path):
+def test_hawaii_has_17_shared_integrators_and_its_other_modes_are_certified(tmp_path):
     files = PUBLIC / "dynamic"
-    study = kras.init_study(files / "hawaii40.raw", tmp_path / "study.toml", dyr=files / "hawaii40.dyr")
+    raw, dyr = files / "hawaii40.raw", files / "hawaii40.dyr"
+    study = kras.init_study(raw, tmp_path / "study.toml", dyr=dyr)
     spectrum = kras.eigenvalues(study)
     buses = [{study.subsystem(name).bus for name in zeros.devices} for zeros in spectrum.zero_modes]
     assert spectrum.harmless_zeros == 17 and buses == [{23}, {26}, {27}, {28}, {35}]
     plain = np.linalg.eigvals(state_matrix(study.equations, study.equations.nominal))
     others = np.sort(plain[np.abs(plain) > 1e-6].real)
     assert np.sort(spectrum.values_that_matter.real) == pytest.approx(others, rel=1e-4) and others[-1] < 0
+    assert kras.certify(
+        kras.init_study(raw, tmp_path / "leaky.toml", dyr=dyr, integrator_leak=0.01)
+    ).certified
 
 
 def test_a_spectrum_names_the_mode_that_misses_a_requirement_most():

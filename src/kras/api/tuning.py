@@ -18,10 +18,10 @@ from kras.formats.study_edits import write_changed
 from kras.formats.study_file import StudySource, load_study
 from kras.grid.network import BranchName
 from kras.search.outages import Outage, Outages, OutageVerdict
-from kras.search.outcome import Result
-from kras.system.loading import load_rule
+from kras.search.outcome import Result, SearchStatus
+from kras.system.loading import load_interval, load_rule
 from kras.system.placement import build_study
-from kras.system.requirement import Requirement
+from kras.system.requirement import Requirement, as_share
 from kras.system.retuning import Parameter, parameter_values, retuned
 from kras.system.spectrum import describe
 from kras.system.study import Case, LoadRule, Study
@@ -30,7 +30,13 @@ from kras.tabular import Tabular
 from kras.text_encoding import reading_as
 
 # A certificate reaches only part of the true damping, so the eigenvalues must have this much more.
-_HEADROOMS = (0.02, 0.06, 0.2)
+# One for many steady states reaches less, and is found several times faster with some room.
+_HEADROOM_AT_ONE_POINT, _HEADROOM_AT_MANY = 0.02, 0.1
+_WIDER_HEADROOMS = (1, 2.5, 6)
+# More damping would not help against these.
+_FINAL = [
+    status.value for status in (SearchStatus.NO_STEADY_STATE, SearchStatus.NO_MODEL, SearchStatus.TOO_LARGE)
+]
 _LEAST_DAMPING = 0.02  # that the headroom is a share of
 _SCALE_STEP = 0.025
 _MOST_SCALES = 25
@@ -79,6 +85,7 @@ def tune(
     decay: float | None = None,
     factor: float = 4.0,
     bounds: Mapping[str, tuple[float, float]] | None = None,
+    headroom: float | str | None = None,
     loads: tuple[float, float] | None = None,
     dispatch: bool = False,
     dispatch_limits: bool | str = "on",
@@ -93,11 +100,16 @@ def tune(
     flow, over `loads`, and with `outages` after each one that does not split the grid. `dispatch`,
     `dispatch_limits` and `seconds` are as for `certify`. The best study that was found goes to `output`,
     certified or not.
+
+    It aims above the target by the share `headroom`, and higher if that is not certified. The default is
+    2 %, or 10 % with loads or outages.
     """
     if damping is None and decay is None:
         raise InputError("tune needs a target: --damping RATIO, or --decay RATE")
     requirement = Requirement.checked(damping, decay)
-    loads = None if loads is None else searches._load_interval(loads)
+    usual = _HEADROOM_AT_MANY if loads is not None or outages else _HEADROOM_AT_ONE_POINT
+    headroom = usual if headroom is None else as_share(headroom, "the headroom")
+    loads = None if loads is None else load_interval(loads)
     if output is not None:
         _check_output(study, output)
     given = load_study(study, encoding=encoding)
@@ -114,13 +126,15 @@ def tune(
     options |= dict(damping=requirement.damping, decay=requirement.decay)
     old = parameter_values(given)
     attempts = []
-    for values in _candidates(given, ranges, before, requirement):
+    for values in _candidates(given, ranges, before, requirement, headroom):
         tuned = _built(given, values, given.name if output is None else Path(output).stem)
         after = weakest_modes(tuned, [weakest.case for weakest in before], requirement)[0]
         changes = tuple(Change(*key, old[key], new, new in ranges[key]) for key, new in values.items())
         tuning = Tuning(False, _out_of_reach(requirement, after), changes, before[0], after, tuned)
-        attempts.append((values, _certified(tuning, options, outages) if after.margin > 0 else tuning))
-        if attempts[-1][1].certified or after.margin <= 0:
+        if after.margin > 0:
+            tuning = _certified(tuning, options, outages)
+        attempts.append((values, tuning))
+        if tuning.certified or not tuning.result or tuning.result.status in _FINAL:
             break
     values, tuning = attempts[-1] if attempts[-1][1].certified else attempts[0]
     if output is not None and isinstance(study, str | os.PathLike):
@@ -153,6 +167,7 @@ def _candidates(
     ranges: Mapping[Parameter, tuple[float, float]],
     before: list[Weakest],
     requirement: Requirement,
+    least_headroom: float,
 ) -> Iterator[dict[Parameter, float]]:
     """Ever larger changes, each with more damping than the last, until the bounds allow no more."""
     tried: list[dict[Parameter, float]] = []
@@ -161,7 +176,7 @@ def _candidates(
         tried.append({})
         yield {}
     tuner = Tuner(study, ranges, [weakest.case for weakest in before])
-    for headroom in _HEADROOMS:
+    for headroom in (least_headroom * times for times in _WIDER_HEADROOMS):
         damping = min(requirement.damping + headroom * max(requirement.damping, _LEAST_DAMPING), 0.999)
         changed, weakest = tuner.least_change(Requirement(damping, requirement.decay * (1 + headroom)))
         if changed not in tried:

@@ -41,6 +41,13 @@ def tune(
         list[str] | None,
         Option(metavar="NAME=LO:HI", help="Keep this parameter between these values instead."),
     ] = None,
+    headroom: Annotated[
+        str | None,
+        Option(
+            metavar="SHARE",
+            help="Aim this far above the target; by default 2%, or 10% with loads or outages.",
+        ),
+    ] = None,
     loads: Loads = None,
     dispatch: Annotated[
         bool, Option("--dispatch/--no-dispatch", help="Let generation follow the load.")
@@ -72,6 +79,7 @@ def tune(
         damping=damping,
         decay=decay,
         factor=factor,
+        headroom=headroom,
         bounds=dict(map(_bound, bounds or ())),
         loads=(span[0], span[1]) if span else None,
         dispatch=dispatch,
