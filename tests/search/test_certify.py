@@ -150,7 +150,7 @@ def test_screening_agrees_with_the_range_and_goes_on_past_a_row_with_no_equilibr
     scales, buses = [1.2, 9, 0.3, 1.8, 0.6], [load.bus for load in ieee39.loads]
     found = kras.screen(loads39, kras.Conditions(buses, np.outer(scales, np.ones(len(buses)))))
     assert found.certified == [True, False, False, False, True]
-    assert (found.limiting[1], found.margins[1], found.reasons[1]) == (None, None, "no equilibrium was found")
+    assert (found.limiting[1], found.margins[1], found.reasons[1]) == (None, None, "no equilibrium")
     assert found.margins[3] < 0 < found.margins[0] and found.limiting[3] in found.reasons[3]
 
 

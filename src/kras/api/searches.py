@@ -31,6 +31,7 @@ class CertifyOptions(TypedDict, total=False):
     box: float | None
     equilibria: bool
     conditions: ConditionsSource | None
+    skip_failing_rows: bool
     transfer: TransferSource | None
     tolerances: ToleranceSource
     damping: float | str | None
@@ -57,6 +58,7 @@ def certify(
     box: float | None = None,
     equilibria: bool = False,
     conditions: ConditionsSource | None = None,
+    skip_failing_rows: bool = False,
     transfer: TransferSource | None = None,
     tolerances: ToleranceSource = None,
     damping: float | str | None = None,
@@ -84,7 +86,8 @@ def certify(
     every stable one that is found, and `conditions` a CSV file, a DataFrame or `Conditions`. `transfer` moves
     generation between areas: (1, 2, 300) is up to 300 MW more from area 1 to area 2. With `widen` and none of
     these, it goes towards both ends of the stable load range. `tolerances`, such as {"exciter.KA": 0.2},
-    cover every combination of those errors in every device.
+    cover every combination of those errors in every device. `skip_failing_rows` leaves out, and names, the
+    conditions with no steady state, with a limiter that acts, or with failing eigenvalues.
 
     What to show: stability, or with `damping` a damping ratio, or with `decay` a rate in 1/s, in every mode.
 
@@ -126,5 +129,5 @@ def certify(
         raise InputError(f"{study.name}: {LEAK_AND_TOLERANCES}")
     with searching(study, options, state, requirement, uncertain) as searcher:
         return find_certificate(
-            searcher, claims, equilibria=equilibria, widen=widen or bool(moved)
+            searcher, claims, equilibria=equilibria, widen=widen or bool(moved), skip_rows=skip_failing_rows
         ).as_result()

@@ -36,6 +36,10 @@ class SearchFlags:
 
     loads: Loads = None
     conditions: Annotated[Path | None, Option(metavar="CSV", help="Cover these operating conditions.")] = None
+    skip_failing_rows: Annotated[
+        bool,
+        Option("--skip-failing-rows", help="Leave out conditions that cannot be certified, and name them."),
+    ] = False
     transfer: Annotated[
         str | None, Option(metavar="FROM:TO[:MW]", help="Move generation from area TO to area FROM.")
     ] = None
@@ -100,6 +104,7 @@ class SearchFlags:
         return {
             "loads": (loads[0], loads[1]) if loads else None,
             "conditions": self.conditions,
+            "skip_failing_rows": self.skip_failing_rows,
             "transfer": self.transfer,
             "tolerances": self.tolerance,
             "damping": self.damping,

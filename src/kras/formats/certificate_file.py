@@ -65,7 +65,7 @@ def from_entries(entries: Any, name: str) -> Certificate:
             study = study_in(study, read_case(table.table("at")))
         except InputError as error:
             table.fail("at", str(error))
-    frames = tuple(_frame(Table(item, f"{name}, frames"), study) for item in table.list("frames", []))
+    frames = tuple(read_frame(Table(item, f"{name}, frames"), study) for item in table.list("frames", []))
     items = [Table(item, f"{name}, evidence") for item in table.list("evidence", [])]
     pieces = [Table(item, f"{name}, piece {k + 1}") for k, item in enumerate(table.list("pieces", []))]
     try:
@@ -138,7 +138,8 @@ def _piece(table: Table, study: Study) -> Piece:
     )
 
 
-def _frame(table: Table, study: Study) -> Frame:
+def read_frame(table: Table, study: Study) -> Frame:
+    """A following frame, whose buses must be the study's."""
     table.allow_only(("gain", "weights"))
     weights = table.table("weights")
     buses = {str(bus): bus for bus in study.network.row}

@@ -19,6 +19,7 @@ from kras.search.options import SearchOptions
 from kras.search.outcome import NoCertificate, SearchOutcome, SearchStatus
 from kras.search.pieces import cover_conditions, cover_loads
 from kras.search.searcher import NOT_A_PROOF_OF_INSTABILITY, Searcher
+from kras.search.usable_rows import without_failing_rows
 from kras.search.widest import widest_load_range
 from kras.system.loading import Loading
 from kras.system.multistart import search_equilibria
@@ -57,11 +58,17 @@ def searching(
 
 
 def find_certificate(
-    searcher: Searcher, claims: Claims, *, equilibria: bool = False, widen: bool = False
+    searcher: Searcher,
+    claims: Claims,
+    *,
+    equilibria: bool = False,
+    widen: bool = False,
+    skip_rows: bool = False,
 ) -> SearchOutcome:
     """Covers `claims`, in the order that `policy.py` gives. With `widen` and no claims, the load range."""
     options = searcher.options
     try:
+        claims, left_out = without_failing_rows(searcher.blank, claims) if skip_rows else (claims, "")
         asks_nothing = not (claims.of_points() or claims.box is not None or equilibria)
         outcome = _cover(searcher, coverage_of(searcher.blank, claims))
         if outcome.certified and widen and asks_nothing:
@@ -70,7 +77,10 @@ def find_certificate(
         return dataclasses.replace(error.outcome, method="none" if options.second_opinion else options.method)
     if equilibria and outcome.certified:
         outcome = _cover_equilibria(searcher, outcome)
-    return _widen_for_conditions(searcher, outcome)
+    outcome = _widen_for_conditions(searcher, outcome)
+    if left_out:
+        return dataclasses.replace(outcome, reason=f"{outcome.reason.rstrip('.')}. {left_out}")
+    return outcome
 
 
 def _cover(searcher: Searcher, coverage: Coverage) -> SearchOutcome:
@@ -172,6 +182,7 @@ def _widen_for_conditions(searcher: Searcher, result: SearchOutcome) -> SearchOu
         points, found = Loading(study, claims.rule).at_factors(
             factors + (stretch - 1) * (factors - factors.mean(axis=0)), generation
         )
+        found &= [not limited for limited in study.equations.past_limits(points)]
         count = len(found)
         further = OperatingPoints(
             points, found, ["beyond the conditions"] * count, [study.network] * count, np.ones(count)

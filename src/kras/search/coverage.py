@@ -98,7 +98,9 @@ class Coverage:
                 raise NoCertificate(*found)
 
     def where_it_ends(self, row: int) -> str:
-        """For a point of the load range that fails: how far the range does reach on that side."""
+        """For a point that fails: how far the load range does reach on that side, or what else to do."""
+        if self.operating.places[row].startswith("in condition"):
+            return ". --skip-failing-rows leaves such rows out, and names them"
         scale = self.operating.loads[row]
         if not self.claims.loads or scale == 1 or not self.claims.loads[0] <= scale <= self.claims.loads[1]:
             return ""

@@ -22,7 +22,6 @@ _FINE_FREQUENCIES = np.interp(
 _ANCHORS = 2  # at first, beside the first point
 _MOST_ANCHORS = 8
 _WATCHED = 48
-_NEAR_ZERO = 0.05  # of the least supply at the first point
 _CUTS_ADDED = 10
 
 
@@ -104,8 +103,9 @@ class FreeStorage:
             supply, valid = Sized.of(self._X, len(points)), np.ones(len(points), bool)
             inequalities = Inequalities([(rates, port, np.arange(self._like.states))], supply, epsilon, valid)
             inequalities.try_their_own()
-            if len(failing := np.flatnonzero(~inequalities.margins.clear)):
-                found |= self.take_up(points[failing].spread(_WATCHED // 4))
+            values, clear = inequalities.margins
+            if len(failing := np.flatnonzero(~clear)):
+                found |= self.take_up(points[failing[np.argsort(values[failing])]].spread(_WATCHED // 4))
         return found
 
     def take_up(self, failing: Linearised) -> bool:
@@ -113,12 +113,10 @@ class FreeStorage:
         self._responses = np.concatenate([self._responses, self._responses_of(failing)])
         responses = self._responses_of(failing, _FINE_FREQUENCIES)
         supplies = self._supplies(responses)
-        dipping = supplies.min(axis=1) < _NEAR_ZERO * self._supplies(self._responses[0]).min()
-        if dipping.any():
-            self._cuts = np.concatenate([self._cuts, responses[dipping, supplies.argmin(axis=1)[dipping]]])
-            return True
-        # No frequency shows the fault, so the storage matrix is indefinite or ill-conditioned.
-        if len(self._anchors) >= _MOST_ANCHORS:
-            return False
-        self._anchors += failing.spread(1)
-        return True
+        dipping = supplies.min(axis=1) <= 0
+        self._cuts = np.concatenate([self._cuts, responses[dipping, supplies.argmin(axis=1)[dipping]]])
+        # Where no frequency shows the fault, the storage matrix is indefinite or ill-conditioned.
+        anchoring = not dipping.all() and len(self._anchors) < _MOST_ANCHORS
+        if anchoring:
+            self._anchors += failing[~dipping].spread(1)
+        return bool(dipping.any() or anchoring)

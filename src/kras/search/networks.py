@@ -14,7 +14,7 @@ import numpy as np
 from kras.certificate.claims import OperatingPoints
 from kras.inequality.port import Port
 from kras.search.coverage import Coverage
-from kras.search.linearised import RESERVE
+from kras.search.linearised import RESERVE, far_apart
 from kras.search.ports import NetworkPorts, network_ports
 from kras.search.problem import Matrices
 from kras.search.solvers.coupling import Coupling
@@ -22,6 +22,7 @@ from kras.system.subsystem import Subsystem
 from kras.verify.coupling import NetworkSides
 
 _ADDED = 3
+_ADDED_AMONG_HOURS = 12  # they differ in dozens of ways, and each way needs its own
 _SCALES_OF_AN_OUTAGE = 5
 _MOST_SCALES = 25  # of a load range, along which the network changes smoothly
 
@@ -62,6 +63,7 @@ class NetworkScenarios:
         )
         self._candidates = outages
         self.chosen = [0]
+        self._added = _ADDED
         if coverage.claims.outage_loads:
             self._candidates = _along_each_outage(operating)
             self.chosen = list(dict.fromkeys(order[[0, -1, len(order) // 2]].tolist()))
@@ -71,6 +73,10 @@ class NetworkScenarios:
             self._candidates = [0, *order[np.unique(spread.astype(int))].tolist()] if changing else []
             ends = [0, -1, len(order) // 2] if changing else [0, -1]
             self.chosen = list(dict.fromkeys(order[ends].tolist()))
+            if changing and not along_a_line:
+                self._added = _ADDED_AMONG_HOURS
+                apart = rows[far_apart(operating.points.values[rows], self._added)]
+                self.chosen = list(dict.fromkeys([*self.chosen, *apart.tolist()]))
         elif port.terminal:
             self._candidates = rows.tolist()
 
@@ -116,7 +122,7 @@ class NetworkScenarios:
 
         bar = min(map(margin, self.chosen))
         margins = np.array([margin(row) for row in others])
-        self.chosen += [others[k] for k in np.argsort(margins)[:_ADDED] if margins[k] < RESERVE * bar]
+        self.chosen += [others[k] for k in np.argsort(margins)[: self._added] if margins[k] < RESERVE * bar]
         return float(margins.min() / abs(bar))
 
     def _ports(self, row: int) -> NetworkPorts:

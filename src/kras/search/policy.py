@@ -35,6 +35,7 @@ MOST_WITH_LOADS_LISTED = 1_500  # beyond it, folding the loads in costs less tha
 MOST_FOR_TERMINAL_PORTS = 2_500  # they need many networks in one solve, where a piece needs three
 MOST_FOR_A_SECOND_FILTER = 2_500  # in a piece, or with terminal ports
 MOST_FOR_ONE_THREAD = 1_500  # NumPy's and SciPy's BLAS threads get in each other's way on small matrices
+HOPELESS = -100.0  # so far outside, a constant storage matrix takes many rounds and then seldom fits
 
 # With nothing asked.
 MOST_FOR_A_RANGE = 10_000
@@ -54,6 +55,7 @@ class CertificateForm:
     blend: bool = False  # only a piece can be one
     terminal: bool = False
     free_storage: bool = False  # the search leaves each operating point its own storage matrix
+    impatient: bool = False  # a freer form comes next, so a hopeless start ends this one
 
 
 class Policy:
@@ -124,7 +126,7 @@ class Policy:
         constant = CertificateForm(richest, terminal=terminal)
         forms = [replace(constant, poles=())] if terminal and richest and not poles else []
         if terminal or richest != poles:
-            forms.append(constant)
+            forms.append(replace(constant, impatient=True))
         return [*forms, replace(constant, free_storage=True)]
 
     def for_widening(self, form: CertificateForm, with_loads: int) -> tuple[CertificateForm, int]:

@@ -11,6 +11,7 @@ from kras.devices.source import Source
 from kras.errors import quoted, some
 from kras.inequality.port import Port
 from kras.regions.sweeps import sample_box
+from kras.search import policy
 from kras.search.budget import Budget
 from kras.search.checkpoint import Checkpoint
 from kras.search.coverage import Coverage
@@ -24,6 +25,7 @@ from kras.verify.points import judge
 from kras.verify.symmetry import framed_islands
 
 _MOST_ROUNDS = 30
+_MOST_RECHECKS = 4  # that fail; by then the slack is too thin
 _POLISHING_ROUNDS = 8  # after these, a point near the edge but inside is good enough
 _LARGEST_X = 1e3
 _EPSILON = 1e-4
@@ -109,6 +111,7 @@ class ScenarioRounds:
     def _rounds(self) -> SearchOutcome:
         coverage = self._coverage
         good_enough = None  # covers all that is wanted, but with some points near an edge
+        rechecks = 0
         for number in range(_MOST_ROUNDS):
             solution = self._solve()
             if solution.status is not SolverStatus.SOLVED:
@@ -117,6 +120,10 @@ class ScenarioRounds:
             if coverage.single_point:
                 return self._confirmed(ends)
             reserves = self._add_failures(ends, solution, number)
+            if self._form.impatient and min(reserves[1:]) < policy.HOPELESS:
+                return SearchOutcome(
+                    SearchStatus.GAVE_UP, "one storage matrix is far from fitting every point"
+                )
             if min(reserves) <= 0:
                 continue
             good_enough = ends
@@ -128,7 +135,9 @@ class ScenarioRounds:
                 inside_tolerances = [own.add_failures_inside_tolerances() for own in self._of_listed]
                 if not any(inside_tolerances):
                     return outcome
-            elif not self._add_what_the_recheck_found(ends, solution, number):
+            elif (rechecks := rechecks + 1) > _MOST_RECHECKS or not self._add_what_the_recheck_found(
+                ends, solution, number
+            ):
                 return outcome
             good_enough = None
         if good_enough:

@@ -13,6 +13,7 @@ from scipy import linalg
 from scipy.linalg import blas
 
 _ENTRIES_IN_CACHE = 40_000
+MANY_CONES = 4  # from here on their Hessians are summed in one product
 
 
 class DenseSystem:
@@ -48,6 +49,8 @@ def _columns(Z: np.ndarray) -> np.ndarray:
 def _mixed_hessian(grams: Sequence[np.ndarray], mix: np.ndarray) -> np.ndarray:
     """Its upper triangle."""
     ends = mix.shape[1]
+    if len(grams) >= MANY_CONES:
+        return _summed_hessian(grams, mix)
     parts = map(_barrier_hessian, grams)
     if len(grams) == ends == 1:
         return next(parts)
@@ -61,6 +64,22 @@ def _mixed_hessian(grams: Sequence[np.ndarray], mix: np.ndarray) -> np.ndarray:
             )
     assert hessian is not None
     return hessian.reshape(ends * hessian.shape[1], -1)
+
+
+def _summed_hessian(grams: Sequence[np.ndarray], mix: np.ndarray) -> np.ndarray:
+    """Between two subsystems, the sum over the cones is one matrix product. So many cones cost as one."""
+    port, _, count, _ = grams[0].shape
+    (km, ln, kn, lm), weights = _entries(port)
+    straight, crossed = km * port**2 + ln, kn * port**2 + lm
+    ends, size = mix.shape[1], len(weights)
+    hessian = np.empty((ends, count, size, ends, count, size))
+    for i in range(count):
+        row = np.array([G[:, :, i, i:] for G in grams]).reshape(len(grams), port**2, -1).T.copy()
+        for (j, G), e, f in itertools.product(enumerate(row, start=i), range(ends), range(ends)):
+            products = (G * (mix[:, e] * mix[:, f]) @ G.T).ravel()
+            block = (products.take(straight) + products.take(crossed)) * weights
+            hessian[e, i, :, f, j], hessian[f, j, :, e, i] = block, block.T
+    return hessian.transpose(0, 2, 1, 3, 5, 4).reshape(ends * size * count, -1)
 
 
 def _barrier_hessian(G: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from kras.search.problem import to_matrices, to_vectors, triangular
 from kras.search.solvers.coupling import Coupling
-from kras.search.solvers.newton.dense_system import DenseSystem
+from kras.search.solvers.newton.dense_system import MANY_CONES, DenseSystem
 from kras.search.solvers.newton.iterative_system import IterativeSystem, bytes_for_iterating
 
 Solve = Callable[[np.ndarray], np.ndarray]
@@ -16,14 +16,18 @@ Solve = Callable[[np.ndarray], np.ndarray]
 LARGEST_DENSE = 1_500
 _LARGEST_DENSE_AFTER_A_STALL = 10_000
 
+_MORE_WITH_MANY_CONES = 3
 _MOST_STEPS_IF_LIGHT = 16
 
 
-def is_dense(subsystems: int, port: int, ends: int) -> bool:
-    return subsystems * ends * triangular(port) <= LARGEST_DENSE
+def is_dense(subsystems: int, port: int, ends: int, cones: int = 1) -> bool:
+    """Whether the system is formed and factorised. Iterating costs more with each cone, and that does not."""
+    largest = LARGEST_DENSE * (_MORE_WITH_MANY_CONES if cones >= MANY_CONES else 1)
+    return subsystems * ends * triangular(port) <= largest
 
 
 def bytes_for_system(subsystems: int, port: int, ends: int) -> float:
+    """At most, whichever way it is solved."""
     unknowns = subsystems * ends * triangular(port)
     may_be_dense = unknowns <= max(LARGEST_DENSE, _LARGEST_DENSE_AFTER_A_STALL)
     return 16.0 * unknowns**2 * may_be_dense + bytes_for_iterating(subsystems, port, ends)
@@ -40,7 +44,7 @@ class NewtonSystems:
         def dense() -> DenseSystem:
             return DenseSystem([cone.gram() for cone in cones], mix, own)
 
-        if is_dense(cones[0].count, cones[0].port, mix.shape[1]):
+        if is_dense(cones[0].count, cones[0].port, mix.shape[1], len(cones)):
             return dense().solve
         iterative = IterativeSystem(cones, mix, own, light=self._light)
 
