@@ -32,6 +32,7 @@ _SLOW = 0.1  # 1/s; keeps a mode's margin smooth as it passes zero
 _STEP = 1e-5  # of a logarithm
 _PER_CENT = 100.0  # the solver's unit of margin
 _PRICE = 300.0  # of a per cent of missing damping, against the sum of squares
+_MUCH_MISSING = 3.0  # per cent
 _MOST_STEPS, _MOST_ROUNDS = 60, 8
 _TOLERANCE = 2e-5  # of a damping ratio
 _DIGITS = 4
@@ -221,12 +222,15 @@ class _ModeChanges:
 def _solve(margins: _Margins, start: np.ndarray, limits: np.ndarray, advance: progress.Advance) -> np.ndarray:
     """Sequential quadratic programming. The last unknown is the damping that is missing, at a high price."""
     best = math.inf, start
+    missing = max(0, -margins(start).min())
+    # Where much is missing, a sliver of it is not worth a large change.
+    price = _PRICE / max(1, missing / _MUCH_MISSING)
 
     def constraints(unknowns: np.ndarray) -> np.ndarray:
         nonlocal best
         logs = unknowns[:-1]
         found = margins(logs)
-        if (cost := logs @ logs + _PRICE * max(0, -found.min() - _PER_CENT * _TOLERANCE / 4)) < best[0]:
+        if (cost := logs @ logs + price * max(0, -found.min() - _PER_CENT * _TOLERANCE / 4)) < best[0]:
             best = cost, logs.copy()
         return found + unknowns[-1]
 
@@ -236,9 +240,9 @@ def _solve(margins: _Margins, start: np.ndarray, limits: np.ndarray, advance: pr
         return np.column_stack([found, np.ones(len(found))])
 
     minimize(
-        lambda unknowns: (unknowns[:-1] @ unknowns[:-1] + _PRICE * unknowns[-1]) / 2,
-        np.append(start, max(0, -margins(start).min())),
-        jac=lambda unknowns: np.append(unknowns[:-1], _PRICE / 2),
+        lambda unknowns: (unknowns[:-1] @ unknowns[:-1] + price * unknowns[-1]) / 2,
+        np.append(start, missing),
+        jac=lambda unknowns: np.append(unknowns[:-1], price / 2),
         bounds=[*limits, (0, None)],
         constraints={"type": "ineq", "fun": constraints, "jac": slopes},
         method="SLSQP",

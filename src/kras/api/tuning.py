@@ -33,10 +33,6 @@ from kras.text_encoding import reading_as
 # One for many steady states reaches less, and is found several times faster with some room.
 _HEADROOM_AT_ONE_POINT, _HEADROOM_AT_MANY = 0.02, 0.1
 _WIDER_HEADROOMS = (1, 2.5, 6)
-# More damping would not help against these.
-_FINAL = [
-    status.value for status in (SearchStatus.NO_STEADY_STATE, SearchStatus.NO_MODEL, SearchStatus.TOO_LARGE)
-]
 _LEAST_DAMPING = 0.02  # that the headroom is a share of
 _SCALE_STEP = 0.025
 _MOST_SCALES = 25
@@ -134,7 +130,7 @@ def tune(
         if after.margin > 0:
             tuning = _certified(tuning, options, outages)
         attempts.append((values, tuning))
-        if tuning.certified or not tuning.result or tuning.result.status in _FINAL:
+        if not _more_damping_may_help(tuning):
             break
     values, tuning = attempts[-1] if attempts[-1][1].certified else attempts[0]
     if output is not None and isinstance(study, str | os.PathLike):
@@ -218,6 +214,15 @@ def _certified(tuning: Tuning, options: dict[str, Any], with_outages: bool) -> T
     if splitting:
         reason += f". Not covered, as the grid would split: {_branches(splitting)}"
     return replace(tuning, reason=reason, outages=outages)
+
+
+def _more_damping_may_help(tuning: Tuning) -> bool:
+    if tuning.certified or not tuning.result:
+        return False
+    if tuning.outages:
+        return all(outage.verdict != OutageVerdict.NO_EQUILIBRIUM.value for outage in tuning.outages.outages)
+    final = SearchStatus.NO_STEADY_STATE, SearchStatus.NO_MODEL, SearchStatus.TOO_LARGE
+    return tuning.result.status not in [status.value for status in final]
 
 
 def _branches(outages: list[Outage]) -> str:
