@@ -13,7 +13,7 @@ def sides_of(*matrices):
 @pytest.mark.parametrize("shift", [0, 0.5j])
 @pytest.mark.parametrize(("ratio", "exists"), [(5.0, True), (7.0, False)])
 def test_it_is_found_where_one_exists(ratio, exists, shift):
-    """These two have a common quadratic Lyapunov function for ratios below 3 + √8 (Dayawansa and Martin)."""
+    """These two have a common quadratic Lyapunov function for ratios below 3 + √8."""
     first = np.array([[-1.0, -1.0], [1.0, -1.0]]) + shift * np.eye(2)
     second = np.array([[-1.0, -ratio], [1 / ratio, -1.0]]) + shift * np.eye(2)
     P = common_storage(sides_of(first, second), np.eye(1), 1e-6, np.eye(2, dtype=first.dtype))
