@@ -117,7 +117,7 @@ def followed_range(certificate: Certificate, *, just_rechecked: bool) -> LoadRan
         notes.append(f"loads are folded into the network, so only scale 1 is covered; {KEEP_LOADS}")
     if high == walker.whole[1]:
         notes.append(f"the search stopped at {rule.scale_words(high).removeprefix('load ')}")
-    if certificate.terminal and single != inside_all:
+    if certificate.terminal and single == (low, high) != inside_all:
         notes.append("with terminal ports, the network ends the one certificate before any device does")
     return LoadRange(
         (low, high),

@@ -13,9 +13,9 @@ from kras.system.absence import Absence, Cause, Way
 from kras.system.conditions import Conditions
 from kras.system.dispatch import UnlimitedDispatch, following_generation
 from kras.system.equations import Points
+from kras.system.fixed_setpoints import FixedSetpoints
 from kras.system.limited_dispatch import LimitedDispatch
 from kras.system.load_rule import LoadRule, Transfer
-from kras.system.steady import SteadyStates
 from kras.system.study import Study
 from kras.system.transfers import transfer_factors
 from kras.system.unit_limits import UnitLimits, generating, unit_limits
@@ -56,35 +56,6 @@ class _Solver(Protocol):
     def obstacle(self, state: Points, *, reached: bool) -> Absence | None: ...
 
 
-class _FixedSetpoints:
-    """The governors, the droops or the balance device take up the change. A state is the grid's point."""
-
-    def __init__(self, study: Study) -> None:
-        self._equations = study.equations
-        self._steady = SteadyStates(study.equations, study.balance)
-        self._balance = study.balance
-        self.start = study.equations.nominal
-
-    def near(self, anchor: Points, factors: np.ndarray) -> tuple[Points, np.ndarray]:
-        return self._steady.near(anchor, self._parameters(anchor, factors))
-
-    def step(self, start: Points, factors: np.ndarray) -> Points | None:
-        return self._steady.from_start(Points(start.values, self._parameters(start, factors[None])))
-
-    def finished(self, states: Points, changed: np.ndarray) -> tuple[Points, np.ndarray]:
-        return states, self._steady.with_balance(states, changed)
-
-    def obstacle(self, state: Points, *, reached: bool) -> Absence | None:
-        if reached and self._balance and self.finished(state.repeated(1), np.ones(1, bool))[1][0]:
-            return Absence(Cause.NOT_FOUND, f"no rest was found for {quoted(self._balance.name)}")
-        return None
-
-    def _parameters(self, anchor: Points, factors: np.ndarray) -> np.ndarray:
-        parameters = np.repeat(anchor.parameters, len(factors), axis=0)
-        parameters[:, self._equations.load_slots] = factors
-        return parameters
-
-
 class Loading:
     """The steady states of a study under a rule for the load.
 
@@ -105,7 +76,7 @@ class Loading:
     def _solver(self) -> _Solver:
         if self.rule.dispatch:
             return self._dispatch(np.zeros(len(generating(self.study)), bool))
-        return _FixedSetpoints(self.study)
+        return FixedSetpoints(self.study)
 
     def at_scale(self, scale: float) -> Points | None:
         """The steady state at one load scale, if it was found."""
