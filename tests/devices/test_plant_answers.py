@@ -216,3 +216,9 @@ def test_a_part_with_nothing_to_act_on_is_refused():
         alone({"model": "plant", **regca1(), **reeca1(0), **part("WTPTA1", "25 150 0 0 0 0.3 27 0 10 -10")})
     with pytest.raises(kras.InputError, match="DERA1 takes no such part"):
         alone({"model": "plant", **dera1(), **reeca1(0)})
+
+
+def test_a_shaft_that_nothing_reads_still_counts_where_it_grows():
+    """At a constant power its damping falls as the power rises: it is stable at 0.5, and not at 0.8."""
+    turbine = {"model": "plant", **regca1(), **reeca1(0), **part("WTDTA1", "5 0.05 0.85 1.8 0.5")}
+    assert [kras.eigenvalues(alone(turbine, power=power)).stable for power in (0.5, 0.8)] == [True, False]

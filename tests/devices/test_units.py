@@ -66,7 +66,7 @@ def test_limits_bound_the_region():
     points[:, region.coordinates.index("valve")] = [TGOV1["VMAX"] - 1e-9, TGOV1["VMAX"], TGOV1["VMIN"] - 1]
     assert region.contains(points).tolist() == [True, False, False]
     assert (
-        "past the upper limit of VR"
+        "past a limit (the upper limit of VR"
         in kras.certify(alone(DEVICES["unit"] | {"exciter": EXDC2 | {"VRMAX": 1}})).reason
     )
 

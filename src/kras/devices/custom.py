@@ -18,7 +18,7 @@ from jax import Array
 
 from kras import limits as size_limits
 from kras.devices.base import PORTS, Base, Coordinate, Device
-from kras.devices.catalogue import shipped_models, user_models
+from kras.devices.catalogue import user_models
 from kras.devices.structure import quick_jit
 from kras.devices.units.parts import user_parts
 from kras.errors import InputError, quoted
@@ -34,6 +34,9 @@ _KNOWN_STATES = {
     "V": ("p.u.", "voltage"),
 }
 _STARTS = 20
+# A user's model may take the name of any other shipped model, and then stands in its place: programs that
+# named their own model "motor" or "svc" keep working.
+_RESERVED_NAMES = ("cd", "linear", "plant", "pll", "qd", "sg", "source", "unit", "vsg", "zip")
 
 
 def register_model(
@@ -62,7 +65,7 @@ def register_model(
     """
     defaults = dict(parameters) if isinstance(parameters, Mapping) else dict.fromkeys(parameters)
     names = [*defaults, *setpoints, *_RESERVED]
-    if name in shipped_models():
+    if name in _RESERVED_NAMES:
         raise InputError(f"the model name {quoted(name)} belongs to a shipped model")
     if port not in PORTS:
         raise InputError(f"model {quoted(name)}: the port must be 'voltage' or 'current', not {quoted(port)}")

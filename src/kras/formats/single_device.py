@@ -3,10 +3,12 @@
 import cmath
 import math
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from kras.formats.matrix_files import with_matrices_read
 from kras.grid.readers import read_network
 from kras.system.placement import build_study
 from kras.system.study import Study
@@ -79,4 +81,5 @@ def study_from_table(table: Table) -> Study:
             {"name": f"grid of {name}", "bus": 2, "model": "source"},
         ],
     }
+    entries["device"] = with_matrices_read(entries["device"], Path(), lambda k, key: device.place(key))
     return build_study(name, Table(entries, table.place), network, lambda k, key: device.place(key))

@@ -1,6 +1,7 @@
 """Reads a study from its TOML file, or from the same keys in a dictionary."""
 
 import copy
+import functools
 import os
 import re
 import tomllib
@@ -11,7 +12,8 @@ from typing import Any
 from kras import limits
 from kras.errors import InputError, quoted
 from kras.files import PathLike, read_text_and_note
-from kras.grid.operating_point import at_operating_point
+from kras.formats.matrix_files import with_matrices_read
+from kras.formats.new_plants import NewPlants
 from kras.grid.readers import NETWORK_ENDINGS, read_network
 from kras.system.placement import STUDY_KEYS, build_study
 from kras.system.study import Study
@@ -89,16 +91,19 @@ def _build(name: str, entries: dict[str, Any], places: "Places", folder: Path) -
     q_limits = table.text("q_limits", None, ("on", "off"))
     if not isinstance(source, Mapping | Path):
         source = folder / table.text("network").replace("\\", "/")
-    try:
-        network = at_operating_point(read_network(source), q_limits)
-    except InputError as error:
-        table.fail("network", str(error))
 
     def device_place(number: int, key: str) -> str:
         device = entries["device"][number]
         label = quoted(device["name"]) if isinstance(device, Mapping) and "name" in device else number + 1
         return f"{places.device(number, key)} (device {label})"
 
+    try:
+        network = read_network(source)
+    except InputError as error:
+        table.fail("network", str(error))
+    plants = NewPlants(with_matrices_read(table.get("device"), folder, device_place), device_place)
+    network = plants.solved(network, q_limits, functools.partial(table.fail, "network"))
+    table = Table(entries | {"device": plants.devices}, places.top)
     return build_study(name, table, network, device_place, places.notes)
 
 

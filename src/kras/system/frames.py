@@ -49,7 +49,7 @@ def find_symmetry(network: Network, subsystems: Sequence[Subsystem]) -> Symmetry
     for devices in members.values():
         found = []
         for device in devices:
-            if (turn := _turn_at(device, device.point)) is None:
+            if (turn := turn_at(device, device.point)) is None:
                 break
             found.append((device, turn))
         else:
@@ -95,8 +95,8 @@ def _solves(matrix: np.ndarray, wanted: np.ndarray, turn: np.ndarray) -> bool:
     return bool(np.max(np.abs(matrix @ turn - wanted)) < 1e-11)
 
 
-def _turn_at(subsystem: Subsystem, point: np.ndarray) -> np.ndarray | None:
-    """None where the device fixes the angle."""
+def turn_at(subsystem: Subsystem, point: np.ndarray) -> np.ndarray | None:
+    """How its states move when its port turns by one radian. None where the device fixes the angle."""
     matrix, wanted = _identity(subsystem, point)
     named = np.array([float("angle" in state.role) for state in subsystem.device.states])
     if _solves(matrix, wanted, named):

@@ -302,11 +302,16 @@ def _unmodelled(
 
 def _remarks(subsystems: list[Subsystem]) -> list[str]:
     names = defaultdict(list)
+    has_units: dict[str, bool] = defaultdict(bool)
     for subsystem in subsystems:
         parts = getattr(subsystem.device, "parts", {}).values()
         for remark in [*subsystem.device.remarks, *(remark for part in parts for remark in part.remarks)]:
             names[remark].append(subsystem.name)
-    return [f"{remark}: {counted(units, 'unit')}." for remark, units in names.items()]
+            has_units[remark] |= not subsystem.is_load
+    return [
+        f"{remark}: {counted(units, 'unit' if has_units[remark] else 'load')}."
+        for remark, units in names.items()
+    ]
 
 
 def _check_names(placements: list[_Placement], generated: list[Subsystem]) -> None:
