@@ -7,7 +7,7 @@ import numpy as np
 
 from kras.grid.network import SLACK_BUS, Branches, Buses, Generators, Network
 from kras.system.equations import Points
-from kras.system.frames import _turn_at as turn_at
+from kras.system.frames import turn_at
 from kras.system.placement import build_study
 from kras.system.rests import at_rest_there
 from kras.system.stand_ins import PLACE_KEYS
