@@ -2,12 +2,16 @@ from .analysis.extraction import extract as extract
 from .analysis.ranges import load_range as load_range
 from .analysis.response import simulate as simulate
 from .analysis.screening import covers as covers
-from .analysis.screening import screen as screen
 from .api.answers import check as check
 from .api.answers import eigenvalues as eigenvalues
 from .api.answers import find_equilibria as find_equilibria
+from .api.contracts import comply as comply
+from .api.contracts import contract as contract
+from .api.contracts import screen as screen
 from .api.job import run as run
+from .api.matrices import export_matrices as export_matrices
 from .api.modes import modes as modes
+from .api.negotiation import negotiate as negotiate
 from .api.outages import outages as outages
 from .api.searches import certify as certify
 from .api.tuning import tune as tune
@@ -19,6 +23,7 @@ from .devices.units.own_parts import register_dyr_model as register_dyr_model
 from .errors import InputError as InputError
 from .errors import Notice as Notice
 from .formats.certificate_file import load_certificate as load_certificate
+from .formats.contract_file import load_contract as load_contract
 from .formats.device_file import given_certificate as given_certificate
 from .formats.single_device import device_study as device_study
 from .formats.study_file import load_study as load_study
@@ -31,6 +36,7 @@ from .report.charts import plot_eigenvalues as plot_eigenvalues
 from .report.charts import plot_iterations as plot_iterations
 from .report.charts import plot_load_range as plot_load_range
 from .report.charts import plot_simulation as plot_simulation
+from .report.compliance import plot_compliance as plot_compliance
 from .report.cross_section import plot_region as plot_region
 from .search.solvers.admm.options import AdmmOptions as AdmmOptions
 from .system.conditions import Conditions as Conditions

@@ -89,13 +89,17 @@ def screen(
     *,
     mw: bool = False,
     dispatch: bool | None = None,
+    eigenvalues: bool = False,
 ) -> screening.Screening:
     """Returns a verdict for each of the `conditions`: a CSV file, a DataFrame or `Conditions`.
 
     A row is certified if `certificate` covers it. That may also be a folder of contracts and statements, and
     the verdicts then rest on the owners' word. With `mw` the values are powers and not factors. Generation
-    follows the load if `dispatch` says so, and by default if it did when the certificate was found.
+    follows the load if `dispatch` says so, and by default if it did when the certificate was found. With
+    `eigenvalues`, each row that is not certified also gets their verdict, for which a folder has no models.
     """
     if isinstance(certificate, str | os.PathLike) and Path(certificate).is_dir():
+        if eigenvalues:
+            raise InputError(f"{certificate}: a folder of contracts has no models, and so no eigenvalues")
         return screen_folder(certificate, conditions, mw=mw, dispatch=dispatch)
-    return screening.screen(certificate, conditions, mw=mw, dispatch=dispatch)
+    return screening.screen(certificate, conditions, mw=mw, dispatch=dispatch, eigenvalues=eigenvalues)

@@ -13,6 +13,7 @@ import kras
 from kras import progress
 from kras.cli import (
     certificates,
+    contracts,
     grids,
     modes,
     outages,
@@ -35,6 +36,7 @@ for group in (
     outages,
     ranges,
     screening,
+    contracts,
     modes,
     tuning,
     certificates,

@@ -52,13 +52,17 @@ def load_contract(source: ContractSource) -> Contract:
         return source
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"expected a contract or its file, not a {type(source).__name__}")
-    table = versioned(read_json(source, "a contract"), str(source), "contract")
+    return contract_from(versioned(read_json(source, "a contract"), str(source), "contract"))
+
+
+def contract_from(table: Table, *, draft: bool = False) -> Contract:
+    """From the keys of its file. A `draft` has no supply matrix yet."""
     table.allow_only(_CONTRACT_KEYS)
     table.text("coordinates", choices=("terminal",))
-    filters = checked_poles(table.array("filters", None), f"{source}: 'filters'")
+    filters = checked_poles(table.array("filters", None), f"{table.place('')}: 'filters'")
     framed = table.flag("following_frame")
     size = Port(len(filters), framed).size
-    X = table.array("X", size, size)
+    X = np.zeros((size, size)) if draft else table.array("X", size, size)
     return Contract(
         table.text("name"),
         table.integer("bus"),

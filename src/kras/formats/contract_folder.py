@@ -10,7 +10,7 @@ from kras.certificate.contract import FORMAT, Contract, Statement
 from kras.certificate.writing import as_json
 from kras.errors import InputError, quoted, some
 from kras.files import PathLike, check_writable, read_json, write_text
-from kras.formats.certificate_file import _frame as read_frame
+from kras.formats.certificate_file import read_frame
 from kras.formats.contract_file import (
     CONTRACT_ENDING,
     STATEMENT_ENDING,

@@ -12,6 +12,8 @@ from kras.search.solvers.admm.owner import Owners
 
 
 class RemoteOwners(contextlib.ExitStack):
+    """What `Owners` offers, spread over a cluster. Closing it ends the actors."""
+
     def __init__(self, ray: Any, problems: list[list[LocalProblem]], t_max: float, solver: str) -> None:
         super().__init__()
         self._ray = ray

@@ -18,32 +18,38 @@ class Coordinator:
 
     def __init__(self, coupling: Coupling, options: AdmmOptions, *, exact: bool) -> None:
         self._coupling = coupling
-        self._options = options
-        self._exact = exact
+        self.options = options
+        self.exact = exact
         self.Z = np.zeros((coupling.count, coupling.port, coupling.port))
         self.Y = np.zeros_like(self.Z)
         self.rho = options.rho or (1.0 if exact else 0.1)
         self.memory = np.empty(0)  # of the last accelerated steps
 
+    @property
+    def blame(self) -> np.ndarray:
+        """Each subsystem's share in a failure to agree: the size of its multiplier."""
+        return np.linalg.norm(self.Y, axis=(1, 2))
+
     def requests(self) -> list[Request]:
+        """For the next iteration, one for each subsystem."""
         return [Request(Z, Y, self.rho) for Z, Y in zip(self.Z, self.Y, strict=True)]
 
     def weights(self, offers: list[Offer]) -> np.ndarray | None:
         """The p_i with which these offers make a certificate, if there are any."""
-        epsilon = self._options.epsilon
+        epsilon = self.options.epsilon
         X = np.array([offer.X for offer in offers])
         if min(offer.slack for offer in offers) <= epsilon:
             return None
-        least = epsilon if self._exact else epsilon / 100
-        if self._options.p_check:
+        least = epsilon if self.exact else epsilon / 100
+        if self.options.p_check:
             return passing_weights(self._coupling, X, least)
-        passes = not self._exact and np.linalg.eigvalsh(self._coupling.matrix(X))[0] > least
+        passes = not self.exact and np.linalg.eigvalsh(self._coupling.matrix(X))[0] > least
         return np.ones(len(X)) if passes else None
 
     def update(self, offers: list[Offer], *, accelerate: bool = False) -> tuple[float, float]:
         """The Z-, Y- and ρ-updates. It returns the residuals r and s. Acceleration needs a constant ρ."""
         X = np.array([offer.X for offer in offers])
-        options = self._options
+        options = self.options
         target = X + self.Y / self.rho
         if accelerate:
             self.memory = remembered(self.memory, target, X - self.Z)
@@ -58,10 +64,10 @@ class Coordinator:
         return r, s
 
     def _project(self, target: np.ndarray) -> np.ndarray:
-        if not self._exact and self.Z.any():
+        if not self.exact and self.Z.any():
             return nearest_inside(self._coupling, target, self.Z, _BARRIER / self.rho)
         size = float(np.mean(target**2)) * self._coupling.port + 1e-12
-        last = _NO_BARRIER * size if self._exact else _BARRIER / self.rho
+        last = _NO_BARRIER * size if self.exact else _BARRIER / self.rho
         weight = max(_FIRST_BARRIER * size, last)
         Z = self.Z - np.sqrt(weight) * np.eye(self._coupling.port)  # a step in from the cone's edge
         while True:

@@ -40,6 +40,7 @@ class Owner:
         self._problem = cp.Problem(cp.Minimize(cost), [*cones, self._t <= t_max])
 
     def offer(self, request: Request) -> Offer:
+        """The supply matrix nearest to the request, for the slack that it leaves."""
         self._target.value = to_vectors(request.Z - request.Y / request.rho)
         self._price.value = 1 / request.rho
         if not solved(self._problem, self._solver):

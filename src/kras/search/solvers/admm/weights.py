@@ -55,6 +55,7 @@ class _Program:
 
 
 def passing_weights(coupling: Coupling, X: np.ndarray, epsilon: float) -> np.ndarray | None:
+    """Weights under which the coupling inequality holds with more slack than `epsilon`, if any were found."""
     program = _Program(coupling, X)
     ones = np.ones(len(X))
     K = coupling.matrix(X)

@@ -1,0 +1,1 @@
+"""ADMM between separate programs, which share only a folder."""
