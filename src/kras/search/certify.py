@@ -167,6 +167,10 @@ def _cover_equilibria(searcher: Searcher, result: SearchOutcome) -> SearchOutcom
     return dataclasses.replace(best, reason=f"{best.reason}. {summary}")
 
 
+def _stretched(rows: np.ndarray, stretch: float) -> np.ndarray:
+    return rows + (stretch - 1) * (rows - rows.mean(axis=0))
+
+
 def _widen_for_conditions(searcher: Searcher, result: SearchOutcome) -> SearchOutcome:
     """If the inequalities hold with room to spare, also covers conditions further from their mean."""
     if result.certificate is None or result.certificate.claims.conditions is None:
@@ -178,9 +182,10 @@ def _widen_for_conditions(searcher: Searcher, result: SearchOutcome) -> SearchOu
         return result
     factors, generation = conditions.for_loads(study), conditions.for_generation(study)
     coverage = coverage_of(searcher.blank, claims, look=False)
-    for stretch in _STRETCHES if np.ptp(factors, axis=0).any() else ():
+    stretches = _STRETCHES[1:] if result.form.terminal else _STRETCHES  # there each try is costly
+    for stretch in stretches if np.ptp(factors, axis=0).any() else ():
         points, found = Loading(study, claims.rule).at_factors(
-            factors + (stretch - 1) * (factors - factors.mean(axis=0)), generation
+            _stretched(factors, stretch), None if generation is None else _stretched(generation, stretch)
         )
         found &= [not limited for limited in study.equations.past_limits(points)]
         count = len(found)

@@ -10,6 +10,7 @@ import itertools
 from collections.abc import Collection
 
 import numpy as np
+from scipy import sparse
 
 from kras.certificate.claims import OperatingPoints
 from kras.inequality.port import Port
@@ -45,17 +46,18 @@ class NetworkScenarios:
         self._subsystems = subsystems
         self._port = port
         self._mix = mix
-        self._ports_at = functools.partial(
-            network_ports,
-            coverage.study,
-            subsystems,
-            terminal=port.terminal,
-            frames=coverage.blank.frames,
-            turning=turning,
-        )
         operating = coverage.operating
-        self._known = {0: self._ports_at(scaled=scaled, at=(operating.networks[0], operating.points[[0]]))}
-        self.units = self._known[0].units
+        first = operating.networks[0], operating.points[[0]]
+        common = network_ports(
+            coverage.study, subsystems, scaled=scaled, at=first, frames=coverage.blank.frames, turning=turning
+        )
+        self.units = common.units
+        self._known = {} if port.terminal else {0: common}
+        if port.terminal:  # the voltage comes first in a port of either kind
+            forming = [one.device.port == "current" for one in subsystems]
+            self.units[forming, :4] = self.units[forming][:, [2, 3, 0, 1]]
+        self._has_entry = np.ones(self.units.shape)
+        self._has_entry[[one.name not in turning for one in subsystems], 4:] = 0
         order = rows[np.argsort(operating.loads[rows], kind="stable")]
         outages = [row for row in rows.tolist() if operating.networks[row] is not coverage.study.network]
         changing = port.terminal or (
@@ -112,12 +114,7 @@ class NetworkScenarios:
 
         def margin(row: int) -> float:
             X = np.einsum("e,ieab->iab", self._mix[row], ends)
-            maps = (
-                self._sides.ports(self._coverage.operating.networks[row], row).centre / self.units[:, :, None]
-            )
-            coupling = Coupling.of(
-                NetworkPorts(maps.reshape(self.units.size, -1), self.units), self._port.filters
-            )
+            coupling = Coupling.of(NetworkPorts(self._maps(row), self.units), self._port.filters)
             return float(np.linalg.eigvalsh(coupling.matrix(X))[0])
 
         bar = min(map(margin, self.chosen))
@@ -125,11 +122,13 @@ class NetworkScenarios:
         self.chosen += [others[k] for k in np.argsort(margins)[: self._added] if margins[k] < RESERVE * bar]
         return float(margins.min() / abs(bar))
 
+    def _maps(self, row: int) -> np.ndarray:
+        ports = self._sides.ports(self._coverage.operating.networks[row], row).centre
+        return (ports * (self._has_entry / self.units)[:, :, None]).reshape(self.units.size, -1)
+
     def _ports(self, row: int) -> NetworkPorts:
         if row not in self._known:
-            operating = self._coverage.operating
-            at = operating.networks[row], operating.points[[row]]
-            self._known[row] = self._ports_at(at=at, units=self.units)
+            self._known[row] = NetworkPorts(sparse.csr_array(self._maps(row)), self.units)
         return self._known[row]
 
 
