@@ -24,6 +24,7 @@ from kras_kernels.kernel import Kernel, sweep
 from kras_kernels.sampling import Sampler
 
 os.environ["KRAS_CACHE"] = ""  # so that compile times are real
+os.environ["OMP_WAIT_POLICY"] = "passive"  # or the C loop's idle threads would slow what is timed next
 RADIUS, ROUNDS = 0.02, 5
 MACHINE = dict(
     Td0=8, Td02=0.03, Tq02=0.05, H=6.5, D=2, xd=1.8, xq=1.7, xd1=0.3, xd2=0.25, xl=0.2, S10=0.04, S12=0.2
@@ -84,7 +85,7 @@ def rates(jobs):
 
 def measure(label, region):
     size = len(region.P) + 2
-    count = 4_000_000 if size < 10 else 400_000
+    count = 4_000_000 if size < 10 else 2_000_000
     points = np.random.default_rng(0).uniform(*region.subsystem.box(RADIUS), (count, len(region.point)))
     baseline = lambda n: region.margin(points[:n], "reference"), 16384 * (2 if size < 10 else 1)
     ratios = {}
@@ -94,10 +95,15 @@ def measure(label, region):
         region.contains(points[:4096], backend)
         compiled = time.perf_counter() - began
         few = count if backend == "native" else (1 << 19 if size < 10 else 1 << 12)
+        if backend == "native":  # as after the first 17 million points
+            engine.backend_for(region, backend).allowance.points = 0
         found = rates(
             {
                 "inside": (lambda n, backend=backend: region.contains(points[:n], backend), few),
-                "margin": (lambda n, backend=backend: region.margin(points[:n], backend), few),
+                "margin": (
+                    lambda n, backend=backend: region.margin(points[:n], backend),
+                    few if size < 10 else min(few, 400_000),
+                ),
                 "reference": baseline,
                 "sweep": (lambda n, backend=backend: kras.sweep(region, n, RADIUS, backend=backend), 8 * few),
             }
@@ -122,26 +128,42 @@ def other_baselines(region, points, baseline):
     lines = [f"NumPy's batched eigvalsh, on ready matrices of sg: {ratio:.1f}x"]
     if not shutil.which("gcc"):
         return [*lines, "There is no gcc, so the C loop was skipped."], None
+    loops = {real: c_loop(region, points, real) for real in ("double", "float")}
+    jobs = {"native": lambda n: region.contains(points[:n], "native")} | loops
+    found = rates({name: (job, len(points)) for name, job in jobs.items()} | {"reference": baseline})
+    for real, loop in loops.items():
+        wrong = np.sum(loop(len(points)) != region.contains(points))
+        assert wrong < 1e-4 * len(points)
+        ratio = np.median(found[real] / found["reference"])
+        lines.append(f"The C loop for sg in {real}, on all cores: {ratio:.0f}x, with {wrong} wrong answers")
+    return lines, np.median(found["native"] / found["float"])
+
+
+def c_loop(region, points, real):
+    """From a count to the answers for that many of the points."""
     with tempfile.TemporaryDirectory() as folder:
-        library, flags = Path(folder) / "sg.so", "-O3 -march=native -ffast-math -fopenmp -fPIC -c"
+        library, flags = (
+            Path(folder) / "sg.so",
+            f"-DREAL={real} -O3 -march=native -ffast-math -fopenmp -fPIC -c",
+        )
         subprocess.run(["gcc", *flags.split(), ROOT / "bench/sg.c", "-o", f"{library}.o"], check=True)
         subprocess.run(["gcc", "-shared", "-fopenmp", f"{library}.o", "-o", library, "-lm"], check=True)
         loop, inside = ctypes.CDLL(str(library)).contains, np.empty(len(points), bool)
     loop.argtypes = [*[ctypes.c_void_p] * 3, ctypes.c_double, *[ctypes.c_void_p] * 2, ctypes.c_long]
-    model = [array.ctypes.data for array in (region.subsystem.parameters, region.P, region.X)]
-    found = rates(
-        {
-            "native": (lambda n: region.contains(points[:n], "native"), len(points)),
-            "C": (
-                lambda n: loop(*model, region.epsilon, points.ctypes.data, inside.ctypes.data, n),
-                len(points),
-            ),
-            "reference": baseline,
-        }
-    )
-    assert np.mean(inside != region.contains(points)) < 1e-6
-    lines.append(f"The C loop for sg, on all cores: {np.median(found['C'] / found['reference']):.0f}x")
-    return lines, np.median(found["native"] / found["C"])
+    kind = np.float32 if real == "float" else np.float64
+    model = [array.astype(kind) for array in (region.subsystem.parameters, region.P, region.X)]
+
+    def run(count):
+        loop(
+            *(array.ctypes.data for array in model),
+            region.epsilon,
+            points.ctypes.data,
+            inside.ctypes.data,
+            count,
+        )
+        return inside
+
+    return run
 
 
 def elimination():
@@ -153,6 +175,7 @@ def elimination():
         source = engine.kernel_of(region).source
         for label, form in (("reduced", source.quadratic), ("whole", None)):
             backend = Kernel(dataclasses.replace(source, quadratic=form)).backend("native")
+            backend.allowance.points = 0
             count = functools.partial(sweep, backend, engine.kernel_parameters(region), sampler)
             jobs[label, filters] = lambda n, count=count: count(range(n)), 6_000_000
     found = rates(jobs)
@@ -185,7 +208,7 @@ def main():
         target("sg, the aim for the margin", found["sg"]["native", "margin"], least=200)
         target("sg, xla inside-or-not", found["sg"]["xla", "inside"], least=20)
     if against_c:
-        target("sg, inside-or-not over the C loop", against_c, least=0.7)
+        target("sg, inside-or-not over the C loop in float32", against_c, least=1)
     dynamic = [
         ratios["native", "inside"]
         for label, ratios in found.items()

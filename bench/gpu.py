@@ -1,20 +1,35 @@
 """The cuda backend: what its sweep compiles to, anywhere, and its speed where there is a GPU.
 
-It needs NVRTC: pip install cuda-bindings nvidia-cuda-nvrtc
+It needs CUDA 12's NVRTC, as that of CUDA 13 has no sm_70:
+    pip install "cuda-bindings<13" nvidia-cuda-nvrtc-cu12
 """
 
+import functools
 import re
+import tempfile
+from pathlib import Path
 
-import jax
 from cuda.bindings import nvrtc
 
 import kras
 from common import best_seconds, target
 from engine import regions
-from kras.inequality.engine import kernel_of
+from kras.inequality.engine import kernel_of, kernel_parameters
+from kras_kernels.gpu import cuda_text
+from kras_kernels.gpu.devices import has_gpu
 from kras_kernels.graph.nodes import schedule
+from kras_kernels.sampling import Sampler
+from kras_kernels.single.sieve import Form, Sieve
 
-MOST_SPILLED = {"sg": 0, "pll": 0, "vsg": 0, "cd": 0, "qd": 0, "unit, 2 filters": 512}
+ARCHITECTURES = ("sm_70", "sm_75", "sm_80", "sm_86", "sm_89", "sm_90")
+MOST_SPILLED = {
+    "sg": 0,
+    "pll": 0,
+    "vsg": 0,
+    "cd": 0,
+    "qd": 0,
+    "unit, 2 filters": 160,
+}  # on sm_80, as in cf51c77
 
 
 def compiled(text, architecture):
@@ -32,23 +47,40 @@ def compiled(text, architecture):
     return log.count(b"Compiling entry function"), max(registers), max(spills)
 
 
-print("model             operations  architecture  kernels  registers  spilled")
+def stages(program):
+    """By name: the text, and the operations of one test."""
+    found = {"float64": (cuda_text.sweep_source(program), program.above(program.shifts[0]))}
+    for form in Form:
+        sieve = Sieve(program, form)
+        found[f"float32, {form.name.lower()}"] = cuda_text.sift_source(sieve), sieve.inside
+    return {
+        name: (source.text, sum(n.varying for n in schedule([test])))
+        for name, (source, test) in found.items()
+    }
+
+
+print(f"{'model':18}{'stage':18}operations  registers/bytes spilled on {', '.join(ARCHITECTURES)}")
 for label, make in regions():
-    if label.split(",")[0] not in (*MOST_SPILLED, "unit"):
+    if label not in MOST_SPILLED:
         continue
     kernel = kernel_of(region := make())
-    operations = sum(node.varying for node in schedule([kernel.program.above(kernel.program.shifts[0])]))
-    for architecture in ("sm_80", "sm_90"):
-        kernels, registers, spilled = compiled(kernel.cuda_text(), architecture)
-        print(f"{label:18}{operations:10}{architecture:>14}{kernels:9}{registers:11}{spilled:9}")
-        if label in MOST_SPILLED and architecture == "sm_80":
-            target(f"{label}, bytes spilled", spilled, most=MOST_SPILLED[label])
-    for backend, count in (
-        (("reference", 10**6), ("xla", 10**8), ("cuda", 10**9)) if jax.default_backend() == "gpu" else ()
-    ):
-        seconds = best_seconds(
-            lambda region=region, count=count, backend=backend: kras.sweep(
-                region, count, 0.001, backend=backend
+    for stage, (text, operations) in stages(kernel.program).items():
+        found = {architecture: compiled(text, architecture) for architecture in ARCHITECTURES}
+        cells = "".join(f"{registers:6}/{spilled:<4}" for _, registers, spilled in found.values())
+        print(f"{label:18}{stage:18}{operations:10}{cells}", flush=True)
+        target(f"{label}, {stage}, bytes spilled", found["sm_80"][2], most=MOST_SPILLED[label])
+    both = kernel.cuda_text(kernel_parameters(region), Sampler.over(*region.subsystem.box(0.001), 0))
+    assert compiled(both, "sm_80")[0] == 2, "the saved text has both stages"
+    if label.startswith("unit"):
+        for axes in ("P,Q", "KA,H"):
+            with tempfile.TemporaryDirectory() as folder:
+                kras.sweep(
+                    region, 1, 0.05, axes=axes, backend="reference", save_cuda=(file := Path(folder) / "k.cu")
+                )
+                kernels, registers, spilled = compiled(file.read_text(), "sm_80")
+            print(
+                f"  over {axes}, on sm_80: {kernels} kernels, {registers} registers, {spilled} bytes spilled"
             )
-        )
+    for backend, count in (("reference", 10**6), ("native", 10**8), ("cuda", 10**10)) if has_gpu() else ():
+        seconds = best_seconds(functools.partial(kras.sweep, region, count, 0.001, backend=backend))
         print(f"  {backend}: {count / seconds / 1e6:.1f} million samples a second")

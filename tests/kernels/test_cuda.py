@@ -89,7 +89,7 @@ def test_more_misses_than_the_kernel_can_hand_back(regions, on_host, monkeypatch
     ("right", "wrong", "failed"),
     [
         ("if (outside) atomicAdd", "if (0) atomicAdd", "sweep"),
-        ("misses[place] = number", "misses[place] = 0", "sweep"),
+        ("misses[place] = index", "misses[place] = 0", "sweep"),
         ("outside++", "", "float32"),
     ],
 )

@@ -11,6 +11,7 @@ from kras_kernels.cpu.native import NativeBackend
 from kras_kernels.graph.program import MatrixFunction
 from kras_kernels.kernel import Kernel, sweep
 from kras_kernels.sampling import Sampler
+from kras_kernels.single.plans import Allowance
 
 NONE = np.zeros(0)
 
@@ -49,6 +50,7 @@ def test_margin_is_the_prescribed_smallest_eigenvalue(backend, size):
     turns[::7] = np.eye(size)
     matrices = turns * spectra[:, None] @ turns.mT
     points, engine = ((matrices + matrices.mT) / 2).reshape(len(spectra), -1), plain(size).backend(backend)
+    engine.margin_allowance = Allowance(0, 0)
     least, scale = spectra.min(axis=1), np.abs(spectra).max(axis=1)
     assert np.all(np.abs(engine.margin(NONE, points) - least) <= 1e-11 * scale + 1e-280)
     decided = np.abs(least) > 1e-11 * scale

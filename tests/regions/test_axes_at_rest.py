@@ -251,10 +251,3 @@ def test_a_users_device_is_put_at_rest_in_the_kernel_or_by_its_own_rule():
         found = kras.sweep(region, 30, [[-0.5, 0.1], [0.9, 0.5]], axes=axes)
         expected = margin_anew(region, {"model": model}, axes, found.worst_point)
         assert (found.backend, found.worst_margin) == (backend, pytest.approx(expected))
-
-
-def test_rows_with_parameters_of_their_own_go_through_the_kernel():
-    region = any_region(alone(DEVICES["vsg"]).subsystems[0])
-    points = Axes(region, "terminal Q,KQ").points(np.random.default_rng(0).uniform(0.1, 0.9, (20, 2)))
-    expected = plain_margins(region, points.parameters, points.values).values
-    assert engine.margins_with(region, points.parameters, points.values) == pytest.approx(expected)

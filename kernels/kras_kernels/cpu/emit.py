@@ -47,7 +47,7 @@ _LARGEST_ANGLE = 2.0**20  # beyond it libm takes over
 # On Windows a large frame must touch its pages in turn. Inline, that needs no __chkstk from the C runtime.
 _ATTRIBUTES = '"min-legal-vector-width"="512" "prefer-vector-width"="512" "probe-stack"="inline-asm"'
 # LLVM's instruction selection takes more than linear time in the length of a block.
-_BLOCK_LENGTH = 1000
+_BLOCK_LENGTH = 100
 
 
 class Emitter:

@@ -20,6 +20,8 @@ _ROWS_PER_TASK = 1 << 16
 _ALIGNMENT = 64  # bytes, of the widest vector
 _LARGEST_SMALL = 8  # rows of the matrix
 _POINTS_BEFORE_SIEVE, _LEAST_SIEVED = 1 << 24, 1 << 19
+# A large matrix's margin kernel takes as long to compile as LAPACK takes for this many points.
+_POINTS_BEFORE_MARGIN, _CALL_COST = 1 << 16, 1 << 8
 
 
 class _Compiled:
@@ -55,11 +57,14 @@ class NativeBackend:
         self.threads = usable_cores()
         self.chunk = 1 << 21 if self._small else 1 << 20
         self.allowance = Allowance(_POINTS_BEFORE_SIEVE, _LEAST_SIEVED)
+        self.margin_allowance = Allowance(_POINTS_BEFORE_MARGIN, 0)
         self._sieves = Sieves(program)
         self._compiled = functools.cache(self._compile)
         self._bound = functools.lru_cache(maxsize=64)(self._bind)
 
     def margin(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
+        if not self._small and not self.margin_allowance.covers(max(len(points), _CALL_COST)):
+            return self._program.lapack_margins(parameters, points)
         return self._over_rows(loops.margin_kernel, float, parameters, points)
 
     def contains(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
@@ -91,8 +96,7 @@ class NativeBackend:
 
     def scanner(self, parameters: np.ndarray, sampler: Sampler, keep: int) -> Scan:
         program = self._program
-        # Few samples beat the record, and a large matrix's margin kernel takes seconds to compile.
-        margin = self.margin if self._small else program.lapack_margins
+        margin = self.margin if self._small else program.lapack_margins  # few samples beat the record
         bars = program.bars_for(parameters, sampler.grid[0])
         self._compiled(loops.sweep_kernel, program)
 

@@ -83,7 +83,8 @@ class CudaBackend:
             arguments = key, np.int64(bar.side), counts, misses, np.uint64(0) if numbers is None else numbers
             self._launcher(device, source).run(np.append(table, sampler.grid), arguments, start, stop)
             outside, missed = cupy.asnumpy(counts).tolist()
-            indices = cupy.asnumpy(misses[: min(missed, MOST_MISSES)])
+            misses = misses[: min(missed, MOST_MISSES)]
+            indices = cupy.asnumpy(misses if numbers is None else numbers[misses])
             margins = self._program.lapack_margins(parameters, sampler.points(indices))
             if missed <= MOST_MISSES:
                 return Tally(stop - start, stop - start - outside, margins, indices)

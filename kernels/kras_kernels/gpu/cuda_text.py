@@ -102,9 +102,9 @@ def _literal(value: float, *, single: bool) -> str:
 def sweep_source(program: Program) -> CudaSource:
     """Draws, tests and counts. `counts` gains the samples outside, and those not above the bar.
 
-    The numbers of the latter go into `misses`. With a list of `numbers`, it takes those samples. The settings
-    are the sampler's grid. The program's shifts are the larger of the bar and zero, which settles most
-    samples, and the smaller.
+    The indices of the latter go into `misses`. An index is a sample's number, or its place in the list
+    `numbers` if there is one. The settings are the sampler's grid. The program's shifts are the larger of the
+    bar and zero, which settles most samples, and the smaller.
     """
     code = _Writer()
     dimension = len(program.point)
@@ -118,22 +118,25 @@ def sweep_source(program: Program) -> CudaSource:
     # Each test draws its sample again, so that no register is held from one to the other.
     for name, shift in zip(("above_higher", "above_lower"), program.shifts, strict=True):
         above = program.above(shift)
-        lines += [_test_head("bool", name), *drawn, *code.compute([above], set(program.point))]
+        lines += [
+            _test_head("bool", name, ", const long long* numbers"),
+            "if (numbers) number = numbers[number];",
+        ]
+        lines += [*drawn, *code.compute([above], set(program.point))]
         lines += [f"return {code.value(above)};", "}"]
     lines += [
         f"{_KERNEL} sweep({_SWEEP_ARGUMENTS}, long long* misses, const long long* numbers, {_SPAN}) {{",
-        "unsigned long long outside = 0;",
+        "unsigned int outside = 0;",
         _EACH_POINT,
-        "const long long number = numbers ? numbers[index] : index;",
-        "if (above_higher(key, number)) continue;",
-        "const bool below_both = bar_side == NONE || !above_lower(key, number);",
+        "if (above_higher(key, index, numbers)) continue;",
+        "const bool below_both = bar_side == NONE || !above_lower(key, index, numbers);",
         "outside += below_both || bar_side != ABOVE_ZERO;",
         "if (bar_side == ABOVE_ZERO || (bar_side == BELOW_ZERO && below_both)) {",
         "const unsigned long long place = atomicAdd(counts + 1, 1ULL);",
-        f"if (place < {MOST_MISSES}) misses[place] = number;",
+        f"if (place < {MOST_MISSES}) misses[place] = index;",
         "}",
         "}",
-        "if (outside) atomicAdd(counts, outside);",
+        "if (outside) atomicAdd(counts, (unsigned long long)outside);",
         "}",
     ]
     return code.source("sweep", lines, 3 * dimension)
@@ -167,7 +170,7 @@ def sift_source(sieve: Sieve) -> CudaSource:
         f"return {code.value(sieve.unremarkable)};",
         "}",
         f"{_KERNEL} sift({_SWEEP_ARGUMENTS}, long long* doubtful, long long room, {_SPAN}) {{",
-        "unsigned long long outside = 0;",
+        "unsigned int outside = 0;",
         _EACH_POINT,
         "const Verdict verdict = judged(key, index);",
         "if (verdict == INSIDE) continue;",
@@ -178,14 +181,16 @@ def sift_source(sieve: Sieve) -> CudaSource:
         "const long long place = atomicAdd(counts + 1, 1ULL);",
         "if (place < room) doubtful[place] = index;",
         "}",
-        "if (outside) atomicAdd(counts, outside);",
+        "if (outside) atomicAdd(counts, (unsigned long long)outside);",
         "}",
     ]
     return code.source("sift", lines)
 
 
-def _test_head(result: str, name: str) -> str:
-    return f"__device__ __noinline__ {result} {name}(unsigned long long key, unsigned long long number) {{"
+def _test_head(result: str, name: str, more: str = "") -> str:
+    return (
+        f"__device__ __noinline__ {result} {name}(unsigned long long key, unsigned long long number{more}) {{"
+    )
 
 
 def _random_integers(dimension: int) -> Iterator[tuple[list[str], str]]:

@@ -27,7 +27,7 @@ def by_changes(roots: Sequence[Node], inputs: Mapping[Node, Split], vanishing: S
     """The same real functions as `roots`. The nodes that are `vanishing` must be zero at the centre."""
     zero = roots[0].graph.lift(0.0)
     splits = dict(inputs)
-    at_zero = set(vanishing)
+    at_zero = {*vanishing, *(-node for node in vanishing)}
     for node in schedule(roots, inputs):
         split = _split(node, [splits[a] for a in node.args]) if node.varying else Split(node, zero, node)
         splits[node] = Split.of(zero, split.change) if node in at_zero else split

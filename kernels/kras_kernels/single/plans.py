@@ -32,7 +32,7 @@ class Sieves:
 
 
 class Allowance:
-    """Lets a sieve be compiled only once float64 has spent about as long as that will take."""
+    """Lets a kernel be compiled only once the slower way has spent about as long as that will take."""
 
     def __init__(self, points: int, least_batch: int) -> None:
         self.points = points

@@ -45,7 +45,7 @@ OwnStorage = Annotated[
 def _limits(text: str | None, axes: str | None, region: "Region") -> list[list[float]] | None:
     if text is None:
         return None
-    from kras.regions.axes import POWER_UNITS, axis_named, base_mva
+    from kras.regions.axes import POWER_UNITS, axis_named
 
     ranges = []
     names = [] if axes is None else axes.split(",")
@@ -56,7 +56,7 @@ def _limits(text: str | None, axes: str | None, region: "Region") -> list[list[f
             raise InputError(
                 f"--limits: {quoted(part)} needs the terminal's P for MW, or its Q for Mvar, in --axes"
             )
-        base = (base_mva(region) or 1.0) if unit else 1.0
+        base = (region.base_mva or 1.0) if unit else 1.0
         ranges.append([end / base for end in numbers(ends, "LO:HI", "--limits")])
     return ranges
 
@@ -118,9 +118,7 @@ def sweep(
         ray=ray,
         own_storage=own_storage,
     )
-    from kras.regions.axes import base_mva
-
-    show_sweep(found, as_json, with_box=box is None, base_mva=base_mva(region))
+    show_sweep(found, as_json, with_box=box is None, base_mva=region.base_mva)
 
 
 def show_sweep(

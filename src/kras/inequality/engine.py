@@ -82,29 +82,6 @@ def contained(region: LocalInequality, points: ArrayLike, backend: str) -> Any:
     return _answer(region, points, backend, only_sign=True)
 
 
-def margins_with(
-    region: LocalInequality, parameters: np.ndarray, points: np.ndarray, *, only_sign: bool = False
-) -> np.ndarray:
-    """The margins, or whether each is at least zero, with a row of `parameters` for each of the `points`."""
-    subsystem = region.subsystem
-    own = subsystem.parameters
-    # Set-points always count as varying, so that like devices share a kernel.
-    varying = sorted(
-        {*np.flatnonzero(np.any(parameters != own, axis=0)).tolist(), *subsystem.setpoint_places.values()}
-    )
-    axes = len(varying) + len(region.point)
-    sources = dict(zip(varying, range(len(own), len(own) + axes), strict=False))
-    outputs = (
-        *(sources.get(k, k) for k in range(len(own))),
-        *range(len(own) + len(varying), len(own) + axes + 1),
-    )
-    formula = Formula(len(own) + axes, (("const", 1.0),), outputs)
-    inequality = placed(region, formula, np.empty(0), np.append(own[varying], region.point))
-    chosen = inequality.backend("auto")
-    rows = np.hstack([parameters[:, varying], points])
-    return (chosen.contains if only_sign else chosen.margin)(inequality.numbers, rows)
-
-
 def _answer(region: LocalInequality, points: Any, backend: str, *, only_sign: bool) -> Any:
     check_backend(backend)
     traced = any(isinstance(entry, jax.core.Tracer) for entry in _first_row(points))

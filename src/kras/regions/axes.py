@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kras.certificate.region import Region, find_coordinate
-from kras.devices.units.drawn import DrawnDevice
 from kras.errors import InputError, quoted, suggest
 from kras.inequality.engine import Compilable, placed
 from kras.regions.nearness import reserves
@@ -201,12 +200,6 @@ def true_axes(
                 "it is at or past a limit, or exactly at a dead band's edge or a curve's corner"
             )
     return space
-
-
-def base_mva(region: Region) -> float | None:
-    """The network's base, where the region knows it."""
-    device = region.subsystem.device
-    return getattr(region, "base_mva", device.mva / device.size if isinstance(device, DrawnDevice) else None)
 
 
 def _in_parts(rows: np.ndarray) -> list[np.ndarray]:

@@ -15,9 +15,10 @@ from kras.regions.axes import Axes, AxisKind, true_axes
 from kras.tabular import Tabular
 
 # Points along a side, rays, and lengths on each ray. Putting a device at rest is done with no kernel.
-_FINE, _AT_REST, _OWN_STORAGE = (420, 720, 200), (81, 32, 30), (51, 16, 24)
+_FINE, _AT_REST, _OWN_STORAGE = (420, 720, 200), (81, 32, 30), (71, 16, 24)
 # Many regions have no end in some direction. A window reaches this many times an axis's scale.
 _FARTHEST, _FARTHEST_VOLTAGE, _FARTHEST_PARAMETER = 3.0, 0.5, 20.0
+_LARGE, _MOST_ROWS_FOR_FINE = (161, 120, 120), 32  # a larger matrix's margins take too long to compile
 _FURTHER = 30.0  # times as far, where that shows no edge at all
 
 
@@ -96,7 +97,7 @@ def section_on(
 ) -> Section:
     """With no `limits`, the window also holds the points `shown`."""
     check_backend(backend)
-    side, rays, lengths = _OWN_STORAGE if plane.own_storage else _AT_REST if plane.at_rest else _FINE
+    side, rays, lengths = _resolution(plane)
     if limits is None:
         corners = window(plane, lambda values: plane.margins(values, backend), rays, lengths, shown)
     else:
@@ -117,6 +118,15 @@ def section_on(
         plane.own_storage,
         plane.notes,
     )
+
+
+def _resolution(plane: Axes) -> tuple[int, int, int]:
+    if plane.own_storage:
+        return _OWN_STORAGE
+    if plane.at_rest:
+        return _AT_REST
+    rows = len(plane.region.P) * (2 if plane.region.requirement.damping else 1)
+    return _FINE if rows <= _MOST_ROWS_FOR_FINE else _LARGE
 
 
 def window(

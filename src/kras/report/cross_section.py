@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from kras.certificate.region import Region
 from kras.errors import InputError, quoted
-from kras.regions.axes import base_mva
 from kras.regions.sections import Section, plane_of, section_on
 from kras.report.figures import axis_label, literal, new_figure, with_wide_fonts
 
@@ -37,7 +36,7 @@ def plot_region(
     port, P and Q are drawn in MW and Mvar. `limits` are in per unit even then.
     """
     plane = plane_of(region, axes, at, own_storage=own_storage)
-    base = base_mva(region) if region.terminal else None
+    base = region.base_mva if region.terminal else None
     factors = np.array([base if base and axis.is_power else 1.0 for axis in plane.axes])
     units = [plane.power_units[axis.name] if base and axis.is_power else axis.unit for axis in plane.axes]
     marked = {label: np.array(points, float, ndmin=2) for label, points in (marks or {}).items()}
