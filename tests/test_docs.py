@@ -5,7 +5,7 @@ import pytest
 import kras
 from support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -15,7 +15,9 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
+            ]
 
 
 def test_the_python_examples_run(tmp_path, monkeypatch):
@@ -28,5 +30,5 @@ def test_the_python_examples_run(tmp_path, monkeypatch):
 
 
 def test_the_manual_names_every_public_name():
-    manual = (ROOT / "docs" / "commands.md").read_text(encoding="utf-8")
-    assert [name for name in kras.__all__ if not re.search(rf"`(kras\.)?{name}`", manual)] == []
+    manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    assert [name for name in kras.__all__ if not re.search(rf"::: kras\.{name}\n", manual)] == []

@@ -48,3 +48,4 @@ from .system.events import Trip as Trip
 from .system.study import Study as Study
 
 __version__: str
+from .formats.study_file import example_files as example_files

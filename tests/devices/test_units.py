@@ -5,13 +5,13 @@ import pytest
 
 import kras
 from kras.devices.units.parts import all_parts
-from support import DEVICES, EXDC2, GENROU, KUNDUR, ROOT, TGOV1, TWO_AREA, alone
+from support import DEVICES, EXDC2, GENROU, KUNDUR, ROOT, TGOV1, TWO_AREA_DYR, TWO_AREA_RAW, alone
 
 
 def test_the_two_area_modes_with_constant_field_voltage_are_those_in_kundurs_book(tmp_path):
-    (tmp_path / "manual.dyr").write_text(re.sub(".*IEEET1.*", "", (TWO_AREA / "two_area.dyr").read_text()))
+    (tmp_path / "manual.dyr").write_text(re.sub(".*IEEET1.*", "", TWO_AREA_DYR.read_text()))
     values = kras.eigenvalues(
-        kras.init_study(TWO_AREA / "two_area.raw", tmp_path / "s.toml", dyr=tmp_path / "manual.dyr")
+        kras.init_study(TWO_AREA_RAW, tmp_path / "s.toml", dyr=tmp_path / "manual.dyr")
     ).values
     # The book's active loads are of constant current and these are impedances, so only frequencies compare.
     assert np.sort(values.imag[values.imag > 2]) == pytest.approx([3.43, 6.82, 7.02], rel=0.05)
@@ -72,10 +72,10 @@ def test_limits_bound_the_region():
 
 
 def test_a_model_that_kras_lacks_is_refused_or_left_out_with_a_note(command, tmp_path):
-    (tmp_path / "more.dyr").write_text((TWO_AREA / "two_area.dyr").read_text() + "2 'WT3G9' 1 1.0\n 2.0 /\n")
+    (tmp_path / "more.dyr").write_text(TWO_AREA_DYR.read_text() + "2 'WT3G9' 1 1.0\n 2.0 /\n")
     arguments = (
         "init",
-        TWO_AREA / "two_area.raw",
+        TWO_AREA_RAW,
         "--dyr",
         "more.dyr",
         "--infinite-bus",

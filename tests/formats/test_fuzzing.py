@@ -10,7 +10,7 @@ from pypower.case9 import case9
 
 import kras
 from kras.formats.conditions_file import as_conditions
-from support import CASES, DATA, STUDIES, TWO_AREA
+from support import CASES, DATA, STUDIES, TWO_AREA_DYR, TWO_AREA_RAW
 
 PIECES = [
     "",
@@ -45,7 +45,7 @@ def damaged(text, generator):
 
 
 def read_dyr(path):
-    kras.init_study(TWO_AREA / "two_area.raw", path.with_suffix(".toml"), dyr=path)
+    kras.init_study(TWO_AREA_RAW, path.with_suffix(".toml"), dyr=path)
 
 
 @functools.cache
@@ -55,8 +55,8 @@ def nine_buses():
 
 READERS = {
     "case.m": (lambda: (CASES / "case10ba.m").read_text(), kras.power_flow, 400),
-    "case.raw": (lambda: (TWO_AREA / "two_area.raw").read_text(), kras.power_flow, 200),
-    "case.dyr": (lambda: (TWO_AREA / "two_area.dyr").read_text(), read_dyr, 200),
+    "case.raw": (lambda: TWO_AREA_RAW.read_text(), kras.power_flow, 200),
+    "case.dyr": (lambda: TWO_AREA_DYR.read_text(), read_dyr, 200),
     "study.toml": (
         lambda: (DATA / "format-1.toml").read_text().replace("../../src/kras/studies", STUDIES.as_posix()),
         kras.load_study,
@@ -88,7 +88,7 @@ def test_damaged_text_is_read_or_refused(name, tmp_path, seed=0):
         try:
             read(tmp_path / name)
         except kras.InputError as error:
-            assert name in str(error) or "two_area" in str(error)
+            assert name in str(error) or "grid.raw" in str(error)
             refused += 1
     assert count / 4 < refused < count
 

@@ -8,7 +8,7 @@ from test_readers import NINE, flow_of, raw
 
 import kras
 from kras.grid.readers import read_network
-from support import DATA, TWO_AREA
+from support import DATA, TWO_AREA_RAW
 
 OLDEST = (DATA / "faults/numeric-names/same.raw").read_text()
 REVISION_30 = "\n".join(
@@ -26,7 +26,7 @@ SAMPLES = {
     "30": REVISION_30,
     "33": raw(33),
     "35": raw(35),
-    "two areas": (TWO_AREA / "two_area.raw").read_text(),
+    "two areas": TWO_AREA_RAW.read_text(),
 }
 
 

@@ -8,7 +8,7 @@ import scipy.io
 from pypower.api import ppoption, runpf
 
 import kras
-from support import CASES, ROOT, STUDIES, TWO_AREA
+from support import CASES, ROOT, STUDIES, TWO_AREA_RAW
 
 PUBLIC = ROOT.parent / "shared" / "grids" / "public"
 NINE = (STUDIES / "ieee9.m").read_text()
@@ -287,7 +287,7 @@ def test_a_raw_file_is_refused_with_its_cause(tmp_path, text, message):
 
 
 def test_the_two_area_power_flow_is_kundurs():
-    flow = kras.power_flow(TWO_AREA / "two_area.raw")
+    flow = kras.power_flow(TWO_AREA_RAW)
     assert 100 * flow.generation[:4] == pytest.approx(
         [700 + 185j, 700 + 235j, 719 + 176j, 700 + 202j], abs=0.5
     )

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 import kras
 from kras.cli.modes import IntegratorLeak
@@ -86,4 +86,13 @@ def init(
     finish(as_json, {"study": str(output), "devices": count, "notes": study.notes}, lines)
 
 
-COMMANDS = flow, init
+def example(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where to put them.")] = Path(),
+    as_json: Json = False,
+) -> None:
+    """Write the files that the manual uses: grid.raw, grid.dyr and hours.csv."""
+    files = [str(file) for file in kras.example_files(folder)]
+    finish(as_json, {"files": files}, [f"Written: {', '.join(files)}"])
+
+
+COMMANDS = flow, init, example

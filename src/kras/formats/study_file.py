@@ -11,7 +11,7 @@ from typing import Any
 
 from kras import limits
 from kras.errors import InputError, quoted
-from kras.files import PathLike, read_text_and_note
+from kras.files import PathLike, check_writable, read_text_and_note, write_text
 from kras.formats.matrix_files import with_matrices_read
 from kras.formats.new_plants import NewPlants
 from kras.grid.readers import NETWORK_ENDINGS, read_network
@@ -28,6 +28,21 @@ _DEVICE_HEADER = re.compile(r"\s*\[\[\s*device\s*\]\]")
 def shipped_studies() -> list[str]:
     """The names of the studies that come with kras."""
     return sorted((path.stem for path in _SHIPPED.glob("*.toml")), key=lambda name: (len(name), name))
+
+
+def example_files(folder: PathLike = ".") -> list[Path]:
+    """Writes the manual's grid.raw, grid.dyr and hours.csv into `folder`, and returns their paths.
+
+    They are Kundur's two-area system, and two days of its load. A file that differs is never overwritten.
+    """
+    texts = {Path(folder) / file.name: file.read_text("utf-8") for file in sorted(_SHIPPED.glob("example/*"))}
+    for path, text in texts.items():
+        check_writable(path)
+        if path.exists() and path.read_text("utf-8", "replace") != text:
+            raise InputError(f"{path}: this file exists, and is not the example's. Name another folder")
+    for path, text in texts.items():
+        write_text(path, text)
+    return list(texts)
 
 
 StudySource = Study | PathLike | Mapping[str, Any]
