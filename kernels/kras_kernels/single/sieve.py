@@ -160,7 +160,11 @@ def _definite(entries: Sequence[Node], bands: Sequence[Node], sign: float) -> No
 
 
 def _factorisation_error(size: int) -> float:
-    """As a share of the diagonal. See Higham, Accuracy and Stability of Numerical Algorithms, chapter 10."""
+    """As a share of the diagonal.
+
+    The computed factors are exact for a matrix whose entry (i, j) differs by at most size + 2 roundings of
+    √(aᵢᵢ aⱼⱼ). A row has `size` such entries, and the band itself takes a few roundings more.
+    """
     return (size * (size + 2) + 4) * ROUNDING
 
 
