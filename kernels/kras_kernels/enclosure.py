@@ -31,6 +31,7 @@ class Form:
 
     @staticmethod
     def constant(value: Any, error: Any = 0.0) -> "Form":
+        """The same in every box, or an array with a value for each."""
         return Form(np.atleast_1d(np.float64(value)), np.zeros((1, 1)), np.atleast_1d(np.float64(error)))
 
     @functools.cached_property
@@ -148,16 +149,37 @@ def _not(a: Truth) -> Truth:
 
 
 def _select(test: Truth, a: Form, b: Form) -> Form:
-    """Where the test is undecided: `a`, with an error that reaches `b`."""
+    """Where the test is undecided: halfway between the two, with an error that reaches both."""
+    if np.all(test.true) or np.all(test.false):
+        return a if np.all(test.true) else b
     apart = np.abs(a.centre - b.centre) + np.abs(a.slopes - b.slopes).sum(axis=0)
-    error = np.where(test.true, a.error, np.where(test.false, b.error, (a.error + b.error + apart) * _GROW))
-    return Form(np.where(test.false, b.centre, a.centre), np.where(test.false, b.slopes, a.slopes), error)
+    rounding = _ROUNDING * (np.abs(a.centre) + np.abs(b.centre) + a.swing + b.swing)
+    error = (np.maximum(a.error, b.error) + apart / 2 + rounding) * _GROW + _TINY
+
+    def chosen(first: np.ndarray, second: np.ndarray, between: np.ndarray) -> np.ndarray:
+        return np.where(test.true, first, np.where(test.false, second, between))
+
+    return Form(
+        chosen(a.centre, b.centre, a.centre / 2 + b.centre / 2),
+        chosen(a.slopes, b.slopes, a.slopes / 2 + b.slopes / 2),
+        chosen(a.error, b.error, error),
+    )
+
+
+def quotient(a: Form, b: Form) -> Form:
+    """a / b."""
+    return a * _reciprocal(b)
+
+
+def clipped(x: Form, low: Form, high: Form) -> Form:
+    """`x`, kept between the two."""
+    return _RULES["min"](_RULES["max"](x, low), high)
 
 
 def _atan2(y: Form, x: Form) -> Form:
     from_axis = -_atan(x * _reciprocal(y))
     anywhere = Form.constant(0.0, 3.1416)
-    below = _select(_less(y, _ZERO), from_axis + -_QUARTER_TURN, anywhere)
+    below = _select(_surely(_less(y, _ZERO)), from_axis + -_QUARTER_TURN, anywhere)
     left = _select(_surely(_less(_ZERO, y)), from_axis + _QUARTER_TURN, below)
     return _select(_surely(_less(_ZERO, x)), _atan(y * _reciprocal(x)), left)
 
@@ -170,7 +192,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "add": Form.__add__,
     "sub": lambda a, b: a + -b,
     "mul": Form.__mul__,
-    "div": lambda a, b: a * _reciprocal(b),
+    "div": quotient,
     "neg": Form.__neg__,
     "abs": lambda a: _select(_less(a, _ZERO), -a, a),
     "min": lambda a, b: _select(_less(a, b), a, b),
@@ -204,6 +226,7 @@ _RULES: dict[str, Callable[..., Any]] = {
 
 
 def require_enclosures(roots: Sequence[Node]) -> None:
+    """Raises UnsupportedPrimitive where one of them needs a function that has no rule here."""
     for node in schedule(roots):
         if node.op not in (*_RULES, "input", "const"):
             raise UnsupportedPrimitive(node.op)

@@ -75,10 +75,16 @@ def test_the_largest_proved_box_is_close_to_the_edge_and_none_past_it_is_proved(
 
 
 @pytest.mark.parametrize(
-    ("model", "filters"), [("sg", "none"), ("pll", "none"), ("vsg", "none"), ("sg", "3"), ("unit", "none")]
+    ("model", "options"),
+    [
+        *((model, {}) for model in ("sg", "pll", "vsg", "unit")),
+        ("sg", {"filters": "3"}),
+        ("sg", {"ports": "terminal", "damping": 0.01}),
+        ("pll", {"ports": "terminal", "decay": 0.1}),
+    ],
 )
-def test_no_cell_that_passes_holds_a_point_outside(model, filters):
-    region = kras.certify(alone(DEVICES[model]), filters=filters).certificate.regions[0]
+def test_no_cell_that_passes_holds_a_point_outside(model, options):
+    region = kras.certify(alone(DEVICES[model]), **{"filters": "none", **options}).certificate.regions[0]
     generator, size = np.random.default_rng(0), len(region.point)
     reach = 10 ** generator.uniform(-4, -0.3, (1500, 1))
     centres = region.point + reach * generator.normal(size=(1500, size))
@@ -88,6 +94,16 @@ def test_no_cell_that_passes_holds_a_point_outside(model, filters):
     clean = region.contains(centres + offsets * radii).all(axis=0)
     assert not np.any(inside & ~clean)
     assert inside.sum() > clean.sum() / 2 and (~clean).sum() > 50
+
+
+def test_a_proved_box_says_no_more_than_it_shows(ieee9):
+    damped = kras.prove(kras.certify(ieee9, box=0.002, damping=0.01, ports="common").certificate, 0.002)
+    assert "every equilibrium in the box of radius 0.002 has a damping ratio above 1 %" in damped.reason
+    terminal = kras.certify(ieee9, box=0.002, ports="terminal", tolerances={"tau1": 0.01}).certificate
+    proof = kras.prove(terminal, 0.002)
+    assert proof.proved and "stable" not in proof.reason
+    for words in (proof.reason, proof.evidence[0].detail):
+        assert "of no equilibrium" in words and "not with their tolerances" in words
 
 
 def register(name, damping):

@@ -17,7 +17,7 @@ from scipy import sparse
 import kras
 from kras.proof.cells import CellTest
 from kras.verify.local import clear_when_scaled, plain_margins
-from kras.verify.reduction import kron_reduced
+from kras.verify.reduction import KronReduction
 from kras.verify.rounding import UNIT, Ball
 from kras_kernels import enclosure
 from support import alone
@@ -48,7 +48,8 @@ def test_krons_reduction_holds_the_exact_one():
     generator = np.random.default_rng(0)
     Y = generator.normal(size=(6, 6)) + 1j * generator.normal(size=(6, 6))
     Y[5] = Y[4] + 1e-7 * Y[5]  # nearly a resonance
-    ball = kron_reduced(sparse.csr_array(Y), sparse.csr_array(40 * UNIT * np.abs(Y)), [0, 1], [2, 3, 4, 5])
+    matrices, nowhere = map(sparse.csr_array, (Y, 40 * UNIT * np.abs(Y))), np.empty(0, int)
+    ball = KronReduction(*matrices, [0, 1], [2, 3, 4, 5], (nowhere, nowhere)).reduced(nowhere, nowhere)
     truth = exact(Y[:2, :2]) - exact(Y[:2, 2:]) * exact(Y[2:, 2:]) ** -1 * exact(Y[2:, :2])
     assert within(truth, ball) and np.all(ball.radius < 1e-4 * np.abs(ball.centre))
 

@@ -1,5 +1,6 @@
 """The command that proves."""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated
 
@@ -32,7 +33,7 @@ def prove(
     as_json: Json = False,
 ) -> None:
     """Prove that a whole box lies in the regions, rounding included."""
-    from kras.proof.boxes import with_proof
+    from kras.proof.outcome import with_proof
 
     protect(output, *([] if load is None else [certificate]))
     loaded = certificate_at(certificate, load)
@@ -51,7 +52,7 @@ def prove(
             ]
         else:
             lines.append(f"Nothing was saved, as the certificate's own claims fail: {verdict.reason}")
-    values = {"proved": proof.proved, **vars(proof), "notes": loaded.study.notes}
+    values = {"proved": proof.proved, **dataclasses.asdict(proof), "notes": loaded.study.notes}
     finish(as_json, values, [*lines, *note_lines(loaded.study.notes)], success=proof.proved and saved)
 
 

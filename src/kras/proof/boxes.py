@@ -2,57 +2,32 @@
 
 import math
 import time
-from dataclasses import dataclass, replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from kras import progress
-from kras.certificate.claims import box_claim
+from kras.certificate.claims import box_claim, with_requirement
 from kras.certificate.model import PROVED, Certificate, Evidence, nonlinear_regions
 from kras.certificate.region import Region
 from kras.errors import InputError, quoted
 from kras.formats.arguments import CertificateSource, as_certificate
 from kras.proof.cells import CellTest
+from kras.proof.outcome import Proof
+from kras.proof.outcome import as_evidence as as_evidence
 from kras.regions.sweeps import check_radius
+from kras.system.linear_model import leak_of
 from kras.system.study import Case
 from kras.system.true_models import region_fault
 from kras.verify.local import plain_margins
 from kras.verify.matrices import matrix_fault
-from kras.verify.recheck import Verdict, box_points, derivative_fault
+from kras.verify.recheck import box_points, derivative_fault
 from kras.verify.symmetry import turn_fault
 from kras_kernels.graph.unroll import UnsupportedPrimitive
 
 _ENTRIES_AT_ONCE = 1 << 21
 _LARGEST_RADIUS, _SMALLEST_RADIUS = 1.0, 1e-7
 _NARROWEST = 1e-13  # of a coordinate's size
-
-
-@dataclass(frozen=True)
-class Proof:
-    """`outcome` is "proved", "outside" with a `device` and its `point`, "undecided" or "invalid"."""
-
-    outcome: str
-    reason: str
-    box: float | None = None
-    cells: int = 0
-    device: str | None = None
-    point: np.ndarray | None = None
-
-    @property
-    def proved(self) -> bool:
-        return self.outcome == "proved"
-
-
-def as_evidence(proof: Proof) -> list[Evidence]:
-    if not proof.proved or proof.box is None:
-        return []
-    return [Evidence(box_claim(proof.box), PROVED, f"by enclosures over {proof.cells:,} cells")]
-
-
-def with_proof(certificate: Certificate, verdict: Verdict, proof: Proof) -> Certificate:
-    """With the evidence that was just established, and none that only its file asserted."""
-    return replace(certificate, evidence=(*verdict.evidence, *as_evidence(proof)))
 
 
 def prove(certificate: CertificateSource, box: float | None = None, *, seconds: float = 120.0) -> Proof:
@@ -67,11 +42,14 @@ def prove(certificate: CertificateSource, box: float | None = None, *, seconds: 
         raise InputError(f"the time for a proof must be positive, not {seconds:g}")
     if fault := matrix_fault(certificate):
         return Proof("invalid", fault, box)
-    if certificate.terminal or certificate.requirement:
-        raise InputError("a box cannot be proved for terminal ports, a damping ratio or a decay rate")
+    return prove_box(certificate, box, seconds)
+
+
+def prove_box(certificate: Certificate, box: float | None, seconds: float) -> Proof:
+    """With no `box`, the largest that it can prove. The certificate's matrices have passed `matrix_fault`."""
     for region in certificate.regions:
-        if fault := region_fault(region.subsystem):
-            return Proof("invalid", f"{quoted(region.name)} {fault}", box)
+        if untrue := region_fault(region.subsystem):
+            return Proof("invalid", f"{quoted(region.name)} {untrue}", box)
     provers = [_Prover(region) for region in certificate.regions]
     deadline = time.monotonic() + seconds
     radius = _sampled_radius(certificate) if box is None else box
@@ -88,7 +66,7 @@ def prove(certificate: CertificateSource, box: float | None = None, *, seconds: 
                     return failure
                 radius = _rounded_down(radius * (0.95 if failure.outcome == "outside" and left > 0 else 0.7))
             advance(1)
-    # The enclosures are of the Jacobian that JAX gives, which a model with its own derivative rule may
+    # A region's margin is of the Jacobian that JAX gives, which a model with its own derivative rule may
     # falsify.
     for region in certificate.regions:
         points = box_points(region, radius, 64)
@@ -96,11 +74,32 @@ def prove(certificate: CertificateSource, box: float | None = None, *, seconds: 
             None if region.subsystem.device.linear else derivative_fault(region, points)
         ) or turn_fault(region, points):
             return Proof("invalid", f"in {box_claim(radius)}, {fault}", box)
-    case = certificate.study.case
-    where = "at the study's own loads" if case == Case() else case
-    reason = f"every equilibrium in {box_claim(radius)} is stable, {where}"
-    reason += "; that the devices turn with the grid is checked at points" * bool(certificate.frames)
-    return Proof("proved", reason, radius, sum(prover.cells for prover in provers))
+    return _proved(certificate, radius, sum(prover.cells for prover in provers))
+
+
+def _proved(certificate: Certificate, radius: float, cells: int) -> Proof:
+    requirement, case = certificate.requirement, certificate.study.case
+    box = box_claim(radius)
+    limits = []
+    if certificate.terminal:
+        reason = (
+            f"every device satisfies its {f'inequality for {requirement}' if requirement else 'inequality'}"
+        )
+        reason += f" throughout {box}"
+        limits.append("with terminal ports this speaks of each device alone, and of no equilibrium")
+    else:
+        where = "at the study's own loads" if case == Case() else case
+        verdict = f"has {requirement} in every mode" if requirement else "is stable"
+        reason = f"every equilibrium in {box} {verdict}, {where}"
+    if certificate.tolerances:
+        limits.append("this is with the study's own parameters, and not with their tolerances")
+    if leak_of(certificate.study):
+        limits.append("this is of the model with the integrators' leak, and says nothing of the one without")
+    if certificate.frames:
+        limits.append("that the devices turn with the grid is checked at points")
+    detail = "; ".join([f"by enclosures over {cells:,} cells", *limits])
+    evidence = Evidence(with_requirement(box, requirement), PROVED, detail)
+    return Proof("proved", "; ".join([reason, *limits]), radius, cells, evidence=(evidence,))
 
 
 def _sampled_radius(certificate: Certificate) -> float:

@@ -1,0 +1,285 @@
+"""Matrices over cells, each an affine function of the cell's coordinates with a bounded remainder.
+
+Every operation covers its own rounding, on the assumptions of `verify/rounding.py`.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kras.verify.rounding import UNIT, Ball, gamma, positive_definite, upward
+from kras_kernels.enclosure import Form
+
+_MOST_CORNER_COORDINATES = 8
+_MOST_EXACT_SQUARES = 3  # coordinates; with more, the products of two slopes are bounded all at once
+
+
+@dataclass(frozen=True)
+class Affine:
+    """centre + Σ slopes[k]·ξ_k ± radius, entry by entry, where each ξ_k runs from -1 to 1 over a cell.
+
+    The first axis of `centre` is that of the cells, and may have length 1. A constant has no slopes.
+    """
+
+    centre: np.ndarray
+    slopes: np.ndarray
+    radius: np.ndarray
+
+    @staticmethod
+    def exact(array: np.ndarray) -> "Affine":
+        """One matrix for all cells, or a stack with one for each."""
+        stack = np.asarray(array, float)
+        stack = stack[None] if stack.ndim == 2 else stack
+        return Affine(stack, np.zeros((0, *stack.shape)), np.zeros(stack.shape))
+
+    @staticmethod
+    def of(forms: Sequence[Form], cells: int, coordinates: int) -> "Affine":
+        """These scalars as a vector for each cell."""
+        parts = np.empty((coordinates + 2, len(forms), cells))
+        for k, form in enumerate(forms):
+            parts[0, k], parts[1, k], parts[2:, k] = form.centre, form.error, form.slopes
+        return Affine(parts[0].T, parts[2:].mT, parts[1].T)
+
+    @staticmethod
+    def vectors(rows: np.ndarray) -> "Affine":
+        """One exact vector for all cells, or a row for each."""
+        return Affine.exact(np.atleast_2d(rows)[:, None])[:, 0]
+
+    def forms(self) -> list[Form]:
+        """The entries of a vector."""
+        slopes = self.slopes if len(self.slopes) else np.zeros((1, *self.centre.shape))
+        return [
+            Form(*parts)
+            for parts in zip(self.centre.T, np.moveaxis(slopes, -1, 0), self.radius.T, strict=True)
+        ]
+
+    @property
+    def swing(self) -> np.ndarray:
+        """The most that the slopes add."""
+        return (
+            upward(np.abs(self.slopes).sum(axis=0), len(self.slopes)) if len(self.slopes) else 0 * self.centre
+        )
+
+    @property
+    def reach(self) -> np.ndarray:
+        """How far an entry may lie from its centre."""
+        return upward(self.swing + self.radius)
+
+    @property
+    def magnitude(self) -> np.ndarray:
+        """A bound on each entry's size."""
+        return upward(np.abs(self.centre) + self.reach)
+
+    @property
+    def mT(self) -> "Affine":
+        """Each matrix transposed."""
+        return self.moved(np.matrix_transpose)
+
+    def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> "Affine":
+        """`move` only picks, repeats or rearranges entries along the last axes, or adds zeros."""
+        return Affine(move(self.centre), move(self.slopes), move(self.radius))
+
+    def reshaped(self, *shape: int) -> "Affine":
+        """With that shape in place of its own, the axis of the cells included."""
+        centre = self.centre.reshape(shape)
+        return Affine(
+            centre, self.slopes.reshape(len(self.slopes), *centre.shape), self.radius.reshape(shape)
+        )
+
+    def with_entries(self, places: Any, other: "Affine") -> "Affine":
+        """A vector with those of `other` at these places."""
+        size = self.centre.shape[-1]
+        order = np.arange(size)
+        order[places] = size + np.arange(other.centre.shape[-1])
+        return joined([self, other], -1)[:, order]
+
+    def widened(self, more: np.ndarray) -> "Affine":
+        """With `more` added to its radius."""
+        return Affine(self.centre, self.slopes, upward(self.radius + more))
+
+    def __len__(self) -> int:
+        return len(self.centre)
+
+    def __getitem__(self, index: Any) -> "Affine":
+        """Arrays of indices must stand side by side."""
+        index = index if isinstance(index, tuple) else (index,)
+        return Affine(self.centre[index], self.slopes[:, *index], self.radius[index])
+
+    def in_cells(self, rows: np.ndarray) -> "Affine":
+        """For these cells, unless it is the same for all."""
+        return self if len(self) == 1 else self[rows]
+
+    def __neg__(self) -> "Affine":
+        return Affine(-self.centre, -self.slopes, self.radius)
+
+    def __sub__(self, other: "Affine") -> "Affine":
+        return self + -other
+
+    def __add__(self, other: "Affine") -> "Affine":
+        centre = self.centre + other.centre
+        slopes = _sum([one.slopes for one in (self, other) if len(one.slopes)], centre.shape)
+        rounding = 2 * UNIT * (np.abs(centre) + np.abs(slopes).sum(axis=0))
+        return Affine(centre, slopes, upward(self.radius + other.radius + rounding, len(slopes)))
+
+    def __mul__(self, other: "Affine") -> "Affine":
+        """Entry by entry."""
+        return self._product(other, np.multiply, 1)
+
+    def __matmul__(self, other: "Affine") -> "Affine":
+        return self._product(other, np.matmul, self.centre.shape[-1])
+
+    def _product(self, other: "Affine", times: Callable[..., np.ndarray], terms: int) -> "Affine":
+        centre = times(self.centre, other.centre)
+        parts = [times(self.slopes, other.centre)] if len(self.slopes) else []
+        parts += [times(self.centre, other.slopes)] if len(other.slopes) else []
+        swings = self.swing, other.swing
+        left, right = np.abs(self.centre) + swings[0], np.abs(other.centre) + swings[1]
+        radius = times(self.radius + gamma(terms + 1) * left, right + other.radius)
+        if other.radius.any():
+            radius += times(left, other.radius)
+        if len(parts) == 2 and len(self.slopes) <= _MOST_EXACT_SQUARES:
+            radius += np.abs(times(self.slopes[:, None], other.slopes)).sum(axis=(0, 1))
+        elif len(parts) == 2:
+            radius += times(*swings)
+        return Affine(centre, _sum(parts, centre.shape), upward(radius, terms + 16))
+
+
+def _sum(slopes: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    if not slopes:
+        return np.zeros((0, *shape))
+    return np.broadcast_to(sum(slopes[1:], slopes[0]), (len(slopes[0]), *shape))
+
+
+def joined(parts: Sequence[Affine], axis: int) -> Affine:
+    """Side by side along an axis that is counted from the end."""
+    cells = max(map(len, parts))
+    coordinates = max(len(part.slopes) for part in parts)
+
+    def every(array: np.ndarray, part: Affine, *leading: int) -> np.ndarray:
+        return np.broadcast_to(array if array.size else 0.0, (*leading, cells, *part.centre.shape[1:]))
+
+    return Affine(
+        np.concatenate([every(part.centre, part) for part in parts], axis),
+        np.concatenate([every(part.slopes, part, coordinates) for part in parts], axis),
+        np.concatenate([every(part.radius, part) for part in parts], axis),
+    )
+
+
+def as_real(real: Affine, imaginary: Affine) -> Affine:
+    """A complex matrix as a real one of twice its size, which is positive definite where that is."""
+    return joined([joined([real, -imaginary], -1), joined([imaginary, real], -1)], -2)
+
+
+def solved(matrix: Affine, right: Affine) -> Affine:
+    """matrix⁻¹ right. It is not finite in a cell where the matrix may be singular."""
+    inverse = Affine.exact(inverted(matrix.centre))
+    centre = inverse.centre @ right.centre
+    tilts = [right.slopes] if len(right.slopes) else []
+    tilts += [-matrix.slopes @ centre] if len(matrix.slopes) else []
+    guess = Affine(centre, inverse.centre @ _sum(tilts, centre.shape), np.zeros(centre.shape))
+    # The error E is N (right - matrix guess) + (I - N matrix) E, for the approximate inverse N.
+    first = (inverse @ (right - matrix @ guess)).magnitude
+    size = matrix.centre.shape[-1]
+    defect = upward(
+        (Affine.exact(np.eye(size)) - inverse @ matrix).magnitude.sum(axis=-1, keepdims=True), size
+    )
+    worst = defect.max(axis=-2, keepdims=True)
+    return guess.widened(
+        np.where(worst < 0.5, upward(first + 2 * defect * first.max(axis=-2, keepdims=True)), np.nan)
+    )
+
+
+def inverted(matrices: np.ndarray) -> np.ndarray:
+    """Approximately, and NaN for one that is singular."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(matrices.shape, np.nan)
+        return np.concatenate([inverted(matrix[None]) for matrix in matrices])
+
+
+@dataclass(frozen=True)
+class Definiteness:
+    """For each cell, whether a matrix is positive definite throughout, and what stood in the way.
+
+    `looseness` is the size of the remainder, and `tilts` that of each slope, beside a centre matrix of I.
+    They are infinite where the centre itself fails. `corners` has the signs of a corner at which the affine
+    part fails, or zeros.
+    """
+
+    holds: np.ndarray
+    looseness: np.ndarray
+    tilts: np.ndarray
+    corners: np.ndarray
+
+
+def quadratic_form_positive(G: Affine, weights: Affine, *, decide: bool = True) -> Definiteness:
+    """Of Σ Gᵀ weights G, for symmetric weights. The sum is over the axis after that of the cells.
+
+    A congruence makes it nearly I at the centre. The smallest eigenvalue is concave, so the affine part needs
+    only the corners.
+    """
+    at_centre = _stacked(G).centre.mT @ _stacked(Affine.exact(weights.centre @ G.centre)).centre
+    count, coordinates = len(at_centre), max(len(G.slopes), len(weights.slopes))
+    found = Definiteness(
+        np.zeros(count, bool),
+        np.full(count, np.inf),
+        np.full((count, coordinates), np.inf),
+        np.zeros((count, coordinates)),
+    )
+    if len(rows := np.flatnonzero(_positive(Ball(at_centre, 1e-13 * np.abs(at_centre))))):
+        whitening = np.linalg.inv(np.linalg.cholesky(at_centre[rows])).mT
+        white = quadratic_form(G.in_cells(rows) @ Affine.exact(whitening[:, None]), weights.in_cells(rows))
+        found.looseness[rows] = np.nan_to_num(white.radius.sum(axis=2).max(axis=1), nan=np.inf, posinf=np.inf)
+        found.tilts[rows] = np.sqrt(np.sum(white.slopes**2, axis=(2, 3))).T
+        if decide:
+            found.holds[rows], found.corners[rows] = _over_corners(white)
+    return found
+
+
+def quadratic_form(H: Affine, weights: Affine) -> Affine:
+    """Σ Hᵀ weights H. The remainder of H meets the product of the other two, in which much cancels."""
+    sharp = Affine(H.centre, H.slopes, np.zeros(H.centre.shape))
+    weighted = _stacked(weights @ sharp)
+    loose = _stacked(H).radius.mT
+    cross = loose @ weighted.magnitude
+    square = loose @ (weights.magnitude @ H.radius).reshape(weighted.centre.shape)
+    return (_stacked(sharp).mT @ weighted).widened(upward(cross + cross.mT + square, 2 * loose.shape[-1]))
+
+
+def _stacked(blocks: Affine) -> Affine:
+    return blocks.reshaped(len(blocks), -1, blocks.centre.shape[-1])
+
+
+def _over_corners(matrix: Affine) -> tuple[np.ndarray, np.ndarray]:
+    holds = _positive(Ball(matrix.centre, matrix.reach))
+    signs = np.zeros((len(matrix), len(matrix.slopes)))
+    relevant = np.flatnonzero(matrix.slopes.any(axis=(1, 2, 3)))
+    count, size = len(relevant), matrix.centre.shape[-1]
+    rows = np.flatnonzero(~holds & (matrix.radius.sum(axis=2).max(axis=1) < 1))
+    if 0 < count <= _MOST_CORNER_COORDINATES and len(rows):
+        some = matrix[rows]
+        every = np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
+        moves = every @ np.moveaxis(some.slopes[relevant], 0, 1).reshape(len(rows), count, -1)
+        corners = some.centre[:, None] + moves.reshape(len(rows), -1, size, size)
+        radius = upward(some.radius + gamma(count + 1) * (np.abs(some.centre) + some.swing))
+        passes = _positive(Ball(corners, np.broadcast_to(radius[:, None], corners.shape)))
+        holds[rows] = passes.all(axis=1)
+        if len(failing := np.flatnonzero(~holds[rows])[:32]):
+            worst = np.linalg.eigvalsh(corners[failing])[..., 0].argmin(axis=1)
+            signs[np.ix_(rows[failing], relevant)] = every[worst]
+    return holds, signs
+
+
+def _positive(matrices: Ball) -> np.ndarray:
+    """LAPACK is quicker for a few large matrices, and one pass over the whole stack for many small ones."""
+    *leading, size, _ = matrices.centre.shape
+    if 30 * np.prod(leading) > size**2:
+        return positive_definite(matrices)
+    return np.array([positive_definite(matrices[index]) for index in np.ndindex(*leading)], bool).reshape(
+        leading
+    )

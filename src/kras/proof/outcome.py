@@ -1,0 +1,42 @@
+"""The answer of a proof, and what a certificate records of it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kras.certificate.model import Certificate, Evidence
+from kras.verify.recheck import Verdict
+
+
+@dataclass(frozen=True)
+class Proof:
+    """`outcome` is "proved", "outside", "undecided" or "invalid".
+
+    A `box` that is "outside" has a `device` and its `point`. Of a range of loads, `loads` is the part that is
+    proved, also where that is not all, and `stops` has the scales beyond it at which the proof stopped.
+    """
+
+    outcome: str
+    reason: str
+    box: float | None = None
+    cells: int = 0
+    device: str | None = None
+    point: np.ndarray | None = None
+    evidence: tuple[Evidence, ...] = ()  # for a certificate to record
+    loads: tuple[float, float] | None = None
+    stops: tuple[float, ...] = ()
+
+    @property
+    def proved(self) -> bool:
+        """Whether all that was asked for is proved."""
+        return self.outcome == "proved"
+
+
+def as_evidence(proof: Proof) -> list[Evidence]:
+    """What a certificate records of it: nothing, unless something was proved."""
+    return list(proof.evidence)
+
+
+def with_proof(certificate: Certificate, verdict: Verdict, proof: Proof) -> Certificate:
+    """With the evidence that was just established, and none that only its file asserted."""
+    return replace(certificate, evidence=(*verdict.evidence, *as_evidence(proof)))
