@@ -26,11 +26,18 @@ def _require(given: object, kind: type, maker: str) -> None:
         raise InputError(f"expected what kras.{maker} returns, not a {type(given).__name__}")
 
 
-def plot_load_range(ranges: LoadRange) -> Figure:
-    """Returns a figure of `ranges`, as `load_range` gives them: a bar for each subsystem, the narrowest on
-    top.
+def plot_load_range(ranges: LoadRange, *, mw: bool = False) -> Figure:
+    """Returns a figure of `ranges`, as `load_range` gives them, with a bar for each subsystem.
+
+    The narrowest is on top. With `mw`, and for a transfer, the axis is in MW.
     """
     _require(ranges, LoadRange, "load_range")
+    in_mw = bool(ranges.transfer or (mw and ranges.scaled_mw))
+
+    def at(*scales: float) -> list[float]:
+        return [ranges.mw(scale) if in_mw else scale for scale in scales]
+
+    words = "{:,.0f} to {:,.0f} MW" if in_mw else "{:g} to {:g}"
     every = {name: ends or (1.0, 1.0) for name, ends in ranges.subsystems.items()}
     low, high = ranges.single or ranges.system or (1.0, 1.0)
     names = sorted(
@@ -38,23 +45,26 @@ def plot_load_range(ranges: LoadRange) -> Figure:
     )[:_MOST_BARS]
     figure = new_figure(6.4, 1.5 + 0.17 * len(names))
     chart = figure.subplots()
-    (starts, stops) = np.array([every[name] for name in names]).reshape(-1, 2).T
+    (starts, stops) = np.array([at(*every[name]) for name in names]).reshape(-1, 2).T
     chart.use_sticky_edges = False
     chart.barh(range(len(names)), stops - starts, left=starts, height=0.65, color="#6b9bc3", zorder=2)
-    chart.axvspan(low, high, color="#f2d999", alpha=0.6, label=f"all subsystems: {low:g} to {high:g}")
-    if ranges.system and ranges.system != (low, high):
-        chart.axvspan(
-            *ranges.system,
-            color="#cfe6d4",
-            zorder=0,
-            label="with pieces: {:g} to {:g}".format(*ranges.system),
-        )
-    chart.axvline(1, color="black", linewidth=0.8, zorder=3)
-    chart.set_yticks(range(len(names)), [literal(name) for name in names], fontsize=8)
-    chart.set(xlabel="load scale", ylim=(len(names) - 0.3, -0.7))
-    chart.set_title(
-        "Load range" + (f" of the {len(names)} tightest subsystems" if len(names) < len(every) else "")
+    start, stop = at(low, high)
+    chart.axvspan(
+        start, stop, color="#f2d999", alpha=0.6, label="one certificate: " + words.format(start, stop)
     )
+    if ranges.system and ranges.system != (low, high):
+        start, stop = at(*ranges.system)
+        chart.axvspan(
+            start, stop, color="#cfe6d4", zorder=0, label="with pieces: " + words.format(start, stop)
+        )
+    chart.axvline(at(1)[0], color="black", linewidth=0.8, zorder=3)
+    chart.set_yticks(range(len(names)), [literal(name) for name in names], fontsize=8)
+    label = "total load (MW)" if in_mw else "load scale"
+    chart.set(
+        xlabel=f"transfer {ranges.transfer} (MW)" if ranges.transfer else label, ylim=(len(names) - 0.3, -0.7)
+    )
+    which = f" of the {len(names)} tightest subsystems" if len(names) < len(every) else ""
+    chart.set_title(("Transfer range" if ranges.transfer else "Load range") + which)
     figure.legend(loc="outside lower center", frameon=False, ncols=2)
     return with_wide_fonts(figure)
 
