@@ -23,7 +23,8 @@ from kras.system.steady import completed
 from kras.system.study import Case, LoadRule, Study
 
 SCALE_SPACING = 0.005
-_ROWS_AT_ONCE = 512
+_ROWS_AT_ONCE = 512  # at least
+_NUMBERS_AT_ONCE = 10**7
 _NEAREST_ROOT = 1e-7  # how far from a true equilibrium a saved one may be
 
 
@@ -84,8 +85,11 @@ class Claim(Protocol):
         """In batches of bounded size."""
 
 
-def _batches(count: int) -> Iterator[slice]:
-    return (slice(start, start + _ROWS_AT_ONCE) for start in range(0, count, _ROWS_AT_ONCE))
+def _batches(count: int, study: Study) -> Iterator[slice]:
+    """Large batches spare Python's overhead, and small ones the memory."""
+    numbers = study.equations.size + study.equations.nominal.parameters.size
+    rows = int(np.clip(_NUMBERS_AT_ONCE // numbers, _ROWS_AT_ONCE, 4 * _ROWS_AT_ONCE))
+    return (slice(start, start + rows) for start in range(0, count, rows))
 
 
 class OwnEquilibrium:
@@ -117,7 +121,7 @@ class LoadScales:
 def _along(loading: Loading, scales: np.ndarray, network: Network) -> Iterator[OperatingPoints]:
     """At these scales, and on both sides of every corner between them."""
     every = scales_with_corners(loading, scales)
-    for rows in _batches(len(every)):
+    for rows in _batches(len(every), loading.study):
         own = every[rows]
         points, found = loading.at_scales(own)
         if outage := getattr(loading, "outage", None):
@@ -171,7 +175,7 @@ class ConditionRows:
     def points(self, study: Study) -> Iterator[OperatingPoints]:
         loading = Loading(study, self.rule)
         totals = self.conditions.total_load(study)
-        for rows in _batches(len(totals)):
+        for rows in _batches(len(totals), study):
             places = [f"in {self.conditions.label(row)}" for row in range(len(totals))[rows]]
             points, found = loading.in_conditions(self.conditions, rows)
             absences = _absences(
