@@ -132,8 +132,8 @@ def folded(certificate: Certificate) -> list[Subsystem]:
 
 
 def nonlinear_regions(certificate: Certificate) -> list[Region]:
-    """Those in which the margin depends on the point."""
-    return [region for region in certificate.regions if not region.subsystem.device.linear]
+    """Those in which the margin depends on the point. A terminal port itself does."""
+    return [region for region in certificate.regions if region.terminal or not region.subsystem.device.linear]
 
 
 def with_evidence(certificate: Certificate, *more: Evidence) -> Certificate:

@@ -56,7 +56,11 @@ class Scenarios:
         sloped = form.slopes and self._has_storage
         self.variable = scheduling_variable(subsystem, self._parameters, self._points) if sloped else None
         radius = coverage.claims.box
-        self._box = BoxSearch(*subsystem.box(radius)) if radius and not subsystem.device.linear else None
+        self._box = (
+            BoxSearch(*subsystem.box(radius))
+            if radius and (form.terminal or not subsystem.device.linear)
+            else None
+        )
         if self._box and (fault := region_fault(subsystem)):
             raise NoCertificate(
                 SearchStatus.NO_MODEL, f"{quoted(subsystem.name)} {fault}, so it can have no box"

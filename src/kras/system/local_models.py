@@ -42,7 +42,7 @@ class LocalModel:
 
 def can_be_folded(subsystem: Subsystem, terminal: bool) -> bool:
     """With terminal ports the network is taken at each power flow, so it can take in any static load."""
-    static = not subsystem.structure.states and subsystem.device.port == "voltage"
+    static = not (subsystem.structure.states or subsystem.regimes) and subsystem.device.port == "voltage"
     return subsystem.foldable or (terminal and static)
 
 

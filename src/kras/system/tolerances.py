@@ -60,6 +60,8 @@ class Uncertainty:
             path = _paths(self._entries).get(tolerance.parameter)
             if path and tolerance.device in (None, subsystem.name):
                 self._shares[path] = tolerance.share
+            elif self._entries and tolerance.device is None:
+                _refuse_if_passed_over(subsystem, tolerance)
         self._shares = {path: share for path, share in self._shares.items() if share and self._value(path)}
         self.names = [".".join(path) for path in self._shares]
         if len(self.names) > limits.TOLERANCES:
@@ -90,6 +92,24 @@ class Uncertainty:
             raise InputError(
                 f"{quoted(subsystem.name)} {label} is no valid model of this power flow: {error}"
             ) from None
+
+
+def _refuse_if_passed_over(subsystem: Subsystem, tolerance: Tolerance) -> None:
+    """A device may have the parameter and no one key for it: in two of its parts, or by default."""
+    names = [
+        name
+        for name, place in subsystem.parameter_places.items()
+        if tolerance.parameter in (name, name.rpartition(".")[2]) and subsystem.parameters[place]
+    ]
+    if names and tolerance.share:
+        advice = (
+            "say which is meant"
+            if sum("." in name for name in names) > 1
+            else "give its value in the study, or name the devices"
+        )
+        raise InputError(
+            f"the tolerance {tolerance} would miss {some(names)} of {quoted(subsystem.name)}; {advice}"
+        )
 
 
 _variants: weakref.WeakKeyDictionary[Subsystem, dict] = weakref.WeakKeyDictionary()

@@ -4,10 +4,12 @@ import numpy as np
 
 from kras.certificate.matrix_set import MatrixSet, Piece
 from kras.certificate.model import Certificate, folded, with_matrices
-from kras.errors import quoted, some
+from kras.errors import InputError, quoted, some
 from kras.inequality.slope import Slope
+from kras.system.cases import steady_state
 from kras.system.linear_model import leak_of
-from kras.system.local_models import can_be_folded
+from kras.system.local_models import can_be_folded, refuse_moving_parameters
+from kras.system.tolerances import Uncertainty
 from kras.verify.coupling import coupling_holds
 from kras.verify.devices import is_positive
 from kras.verify.rounding import Ball, gamma, positive_definite, upward
@@ -57,11 +59,11 @@ def _local_fault(certificate: Certificate) -> str | None:
         return f"epsilon is {certificate.epsilon:g}, and must be positive"
     if not (0 <= certificate.requirement.damping < 1 and certificate.requirement.decay >= 0):
         return "the damping ratio must lie between 0 and 1, and the decay rate must not be negative"
-    if certificate.tolerances and leak_of(certificate.study):
-        return LEAK_AND_TOLERANCES
+    if certificate.tolerances and (fault := _tolerance_fault(certificate)):
+        return fault
     for name, (P, X) in certificate.matrices.items():
-        if not np.array_equal(X, X.T):
-            return f"the supply matrix of {quoted(name)} is not symmetric"
+        if np.iscomplexobj(X) or not np.array_equal(X, X.T):
+            return f"the supply matrix of {quoted(name)} is not symmetric, or not real"
         every = [P, *(other.P for other in certificate.other_storages.get(name, ()))]
         if not all(is_positive(storage) for storage in every if storage.size):
             return f"the storage matrix of {quoted(name)} is not positive definite, or not symmetric"
@@ -71,6 +73,21 @@ def _local_fault(certificate: Certificate) -> str | None:
                 "along its slope"
             )
     return frame_fault(certificate)
+
+
+def _tolerance_fault(certificate: Certificate) -> str | None:
+    study, tolerances = certificate.study, certificate.tolerances
+    if leak_of(study):
+        return LEAK_AND_TOLERANCES
+    try:
+        for subsystem in study.subsystems:
+            Uncertainty(study, subsystem, tolerances)  # refuses those that no variant would try
+        # An extracted study puts each variant at rest anew, and the grid that it came from may not.
+        if study.base and (point := steady_state(study.base, study.case)[1]) is not None:
+            refuse_moving_parameters(study.base, tolerances, point)
+    except InputError as error:
+        return str(error)
+    return None
 
 
 def _stays_positive(P: np.ndarray, slope: Slope) -> bool:

@@ -38,7 +38,7 @@ from kras.verify.derivatives import derivative_faults
 from kras.verify.local import plain_margins
 from kras.verify.matrices import matrix_fault, piece_fault
 from kras.verify.points import Finding, Status, judge
-from kras.verify.symmetry import turn_fault
+from kras.verify.symmetry import framed_islands, turn_fault
 
 _CORNERS, _SAMPLES = 1024, 512
 
@@ -123,7 +123,9 @@ class Judge:
 def passed(certificate: Certificate, claims: Sequence[Evidence]) -> str:
     """The reason of a verdict for which these claims were rechecked."""
     reason = "the recheck passed for " + some((item.claim for item in claims), 5, "; ")
-    return reason + (f"; each with {some(certificate.tolerances, 8)}" if certificate.tolerances else "")
+    return reason + (
+        f"; each steady state with {some(certificate.tolerances, 8)}" if certificate.tolerances else ""
+    )
 
 
 def recheck_piece(certificate: Certificate, piece: Piece) -> Verdict:
@@ -232,6 +234,12 @@ def derivative_fault(region: Region, points: np.ndarray) -> str | None:
     return next((f"{quoted(region.name)} {fault}" for fault in faults.values()), None)
 
 
+def _as_it_must_turn(certificate: Certificate, region: Region) -> Region:
+    """Under a frame, a subsystem with no turn must still turn with its port, with its states at rest."""
+    framed = certificate.study.network.island_of(region.subsystem.bus) in framed_islands(certificate)
+    return replace(region, turn=np.zeros(len(region.point) - 2)) if framed and region.turn is None else region
+
+
 def _box(certificate: Certificate, radius: float) -> Evidence:
     for region in nonlinear_regions(certificate):
         if untrue := region_fault(region.subsystem):
@@ -242,7 +250,9 @@ def _box(certificate: Certificate, radius: float) -> Evidence:
             raise _Fails(
                 f"{box_claim(radius)} leaves the region of {quoted(region.name)} (margin {values.min():.3g})"
             )
-        if fault := derivative_fault(region, points) or turn_fault(region, points):
+        if fault := derivative_fault(region, points) or turn_fault(
+            _as_it_must_turn(certificate, region), points
+        ):
             raise _Fails(f"in {box_claim(radius)}, {fault}")
     detail = f"up to {_CORNERS} corners and {_SAMPLES} more points of each subsystem"
     if certificate.terminal:
