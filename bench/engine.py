@@ -85,7 +85,7 @@ def rates(jobs):
 
 def measure(label, region):
     size = len(region.P) + 2
-    count = 4_000_000 if size < 10 else 2_000_000
+    count = 8_000_000 if size < 10 else 4_000_000
     points = np.random.default_rng(0).uniform(*region.subsystem.box(RADIUS), (count, len(region.point)))
     baseline = lambda n: region.margin(points[:n], "reference"), 16384 * (2 if size < 10 else 1)
     ratios = {}
@@ -177,7 +177,7 @@ def elimination():
             backend = Kernel(dataclasses.replace(source, quadratic=form)).backend("native")
             backend.allowance.points = 0
             count = functools.partial(sweep, backend, engine.kernel_parameters(region), sampler)
-            jobs[label, filters] = lambda n, count=count: count(range(n)), 6_000_000
+            jobs[label, filters] = lambda n, count=count: count(range(n)), 16_000_000
     found = rates(jobs)
     for filters, label in (("4", "one filter"), ("1,8", "two filters")):
         target(

@@ -10,6 +10,7 @@ SMALL_BATCH = 256
 
 
 def in_batches(function: Callable[[Any], Any], points: np.ndarray, batch: int, dtype: type) -> np.ndarray:
+    """One value for each point. Batches are padded to one of two sizes."""
     size = batch if len(points) > 8 * SMALL_BATCH else SMALL_BATCH
     results: np.ndarray = np.empty(len(points), dtype)
     with jax.enable_x64(True):

@@ -17,6 +17,7 @@ def cache_folder() -> Path | None:
 
 
 def cached(recipe: str, make: Callable[[], bytes]) -> bytes:
+    """What `make` gives, or what it gave before for the same recipe."""
     folder = cache_folder()
     if folder is None:
         return make()

@@ -8,6 +8,7 @@ import jax
 
 @functools.cache
 def accepted(**options: Any) -> dict[str, Any]:
+    """Those of the options that this version of XLA takes."""
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(1.0).compile()
     except jax.errors.JaxRuntimeError:

@@ -29,6 +29,7 @@ class Kernel:
 
     @functools.cached_property
     def program(self) -> Program:
+        """The traced graph, which all backends but `reference` share."""
         return Program(self.source)
 
     @functools.cached_property

@@ -10,6 +10,8 @@ from kras_kernels.tally import Scan, Tally
 
 
 class ReferenceBackend:
+    """A `Backend` that shares no code with the graph."""
+
     name = "reference"
     takes_jax_arrays = False
     chunk = 1 << 14

@@ -28,16 +28,19 @@ class Sampler:
 
     @classmethod
     def over(cls, low: np.ndarray, high: np.ndarray, seed: int) -> "Sampler":
+        """For the box between two corners."""
         step = (high - low) * 2.0**-32
         coarse = _leading_bits(step)
         key = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
         return cls(key, np.stack([(low + high + step) / 2, _leading_bits(step - coarse), coarse]))
 
     def points(self, indices: np.ndarray) -> np.ndarray:
+        """The samples with those numbers, as rows."""
         return np.stack(draw(np.uint64(self.key), self.grid, indices.astype(np.uint64), np), axis=-1)
 
 
 def words_per_point(dimension: int) -> int:
+    """How many random 64-bit words a sample takes."""
     return (dimension + 1) // 2
 
 

@@ -21,6 +21,7 @@ class Tally:
     in_single: int = 0  # samples that float32 settled
 
     def merged(self, other: "Tally", keep: int) -> "Tally":
+        """Both together, with the `keep` lowest margins."""
         margins = np.concatenate([self.margins, other.margins])
         indices = np.concatenate([self.indices, other.indices])
         lowest = np.lexsort((indices, margins))[:keep]
@@ -61,8 +62,11 @@ class Backend(Protocol):
     chunk: int  # samples to a call of a Scan
     threads: int  # calls worth running at once
 
-    def margin(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray: ...
+    def margin(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The smallest eigenvalue at each row of `points`, or -inf."""
 
-    def contains(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray: ...
+    def contains(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Whether each margin is at least zero."""
 
-    def scanner(self, parameters: np.ndarray, sampler: Sampler, keep: int) -> Scan: ...
+    def scanner(self, parameters: np.ndarray, sampler: Sampler, keep: int) -> Scan:
+        """For a sweep that wants its `keep` lowest margins."""

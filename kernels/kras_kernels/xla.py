@@ -24,6 +24,8 @@ LARGEST_UNROLLED = 10  # rows; XLA would take minutes to compile a larger matrix
 
 
 class XlaBackend:
+    """A `Backend` on JAX's default device."""
+
     name = "xla"
     takes_jax_arrays = False
     threads = 1

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import ipaddress
 import json
+import os
 import subprocess
 import sys
 
@@ -71,6 +72,20 @@ def test_a_sweep_counts_the_same_on_ray_even_when_a_worker_is_killed(ray, box9):
         alone.inside,
         alone.worst_margin,
     )
+
+
+def test_a_sweep_at_rest_counts_the_same_on_ray(ray, box9):
+    alone, shared = (kras.sweep(box9.region("SG"), 10**5, axes="P,D", ray=where) for where in (None, "local"))
+    assert 0 < alone.inside == shared.inside < 10**5 and np.array_equal(alone.worst_point, shared.worst_point)
+
+
+def test_a_task_that_was_given_no_gpu_sees_none(ray):
+    def seen():
+        from kras_kernels.gpu.devices import usable_gpus
+
+        return usable_gpus(), os.environ.get("CUDA_VISIBLE_DEVICES")
+
+    assert ray.get(ray.remote(seen).remote()) == ([], "")
 
 
 def test_admm_on_ray_survives_a_killed_owner_and_passes_only_the_agreed_messages(ray, ieee39, monkeypatch):

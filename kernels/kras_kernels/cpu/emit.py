@@ -72,34 +72,41 @@ class Emitter:
         self._declarations: dict[str, str] = {}
 
     def module(self, arguments: str) -> str:
+        """The whole text, with these further arguments."""
         head = f"define i64 @kernel(ptr noalias %uniforms, {arguments}) nounwind #0 {{"
         tail = f"attributes #0 = {{ {_ATTRIBUTES} }}"
         return "\n".join([*self._declarations.values(), head, *self.lines, "}", tail])
 
     def write(self, *lines: str) -> None:
+        """Appends lines as they are."""
         self.lines.extend(lines)
 
     def assign(self, instruction: str) -> str:
+        """Appends an instruction, and returns its result's name."""
         name = f"%v{len(self.lines)}"
         self.write(f"{name} = {instruction}")
         return name
 
     def start_block(self, label: str) -> None:
+        """Begins a block, after a branch has ended the last."""
         self.write(f"{label}:")
         self.block = label
         self._loaded.clear()
 
     def jump_to(self, label: str) -> None:
+        """Ends the block, and goes on in a new one."""
         self.write(f"br label %{label}")
         self.start_block(label)
 
     def constant(self, value: float) -> str:
+        """The same number or truth value in every lane."""
         if isinstance(value, bool):
             return f"splat (i1 {str(value).lower()})"
         rounded = ctypes.c_float(value).value if self.single else value
         return f"splat ({self.scalar} 0x{struct.pack('>d', rounded).hex()})"
 
     def broadcast(self, kind: str, scalar: str) -> str:
+        """A scalar of that type in every lane."""
         vector = f"<{self.width} x {kind}>"
         first = self.assign(f"insertelement {vector} poison, {kind} {scalar}, i32 0")
         return self.assign(
@@ -107,43 +114,55 @@ class Emitter:
         )
 
     def load_scalar(self, pointer: str, slot: int) -> str:
+        """One double of an array in every lane."""
         address = self.assign(f"getelementptr double, ptr {pointer}, i64 {slot}")
         return self.broadcast("double", self.assign(f"load double, ptr {address}"))
 
     def lanes(self, kind: str, values: Sequence[int]) -> str:
+        """A constant vector of integers, with its type."""
         return f"<{len(values)} x {kind}> <{', '.join(f'{kind} {value}' for value in values)}>"
 
     def bits(self, mask: str) -> str:
+        """An integer with a bit for each lane."""
         packed = self.assign(f"bitcast {self.mask} {mask} to i{self.width}")
         return self.assign(f"zext i{self.width} {packed} to i64")
 
     def any(self, mask: str) -> str:
+        """Whether a lane is true."""
         return self.assign(f"icmp ne i64 {self.bits(mask)}, 0")
 
     def invert(self, mask: str) -> str:
+        """The opposite in each lane."""
         return self.assign(f"xor {self.mask} {mask}, splat (i1 true)")
 
     def select(self, test: str, if_true: str, if_false: str) -> str:
+        """One or the other in each lane."""
         return self.assign(f"select {self.mask} {test}, {self.real} {if_true}, {self.real} {if_false}")
 
     def arithmetic(self, op: str, a: str, b: str) -> str:
+        """A sum, difference, product or quotient, which LLVM may fuse with another."""
         return self.assign(f"{_ARITHMETIC[op]} contract {self.real} {a}, {b}")
 
     def multiply_add(self, a: str, b: str, c: str) -> str:
+        """a·b + c, fused where the processor can."""
         return self.intrinsic("fmuladd", a, b, c)
 
     def intrinsic(self, name: str, *args: str) -> str:
+        """One of LLVM's own functions of real vectors."""
         return self.call(f"llvm.{name}.v{self.width}f{self._bits}", self.real, args)
 
     def call(self, symbol: str, kind: str, args: Sequence[str]) -> str:
+        """A function whose arguments and result all have the type `kind`."""
         self._declarations[symbol] = f"declare {kind} @{symbol}({', '.join([kind] * len(args))}) nounwind"
         return self.assign(f"call {kind} @{symbol}({', '.join(f'{kind} {a}' for a in args)})")
 
     def prefetch(self, address: str) -> None:
+        """Asks for that memory ahead of its use."""
         self._declarations["llvm.prefetch.p0"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
         self.write(f"call void @llvm.prefetch.p0(ptr {address}, i32 0, i32 3, i32 1)")
 
     def compute(self, roots: Sequence[Node]) -> list[str]:
+        """Writes what the roots still need, and returns the names of their values."""
         for count, node in enumerate(
             depth_first(roots, lambda node: self.has(node) or not node.varying), start=1
         ):
@@ -155,12 +174,15 @@ class Emitter:
         return [self._operand(root) for root in roots]
 
     def define(self, node: Node, value: str) -> None:
+        """Gives a node a value that was computed outside the graph."""
         self.values[node] = value
 
     def has(self, node: Node) -> bool:
+        """Whether a node has been computed."""
         return node in self.values
 
     def load(self, node: Node) -> str:
+        """Fetches a value that is in memory."""
         slot = self.uniforms.setdefault(node, len(self.uniforms))
         address = self.assign(f"getelementptr {self.real}, ptr %uniforms, i64 {slot}")
         value = self.assign(f"load {self.real}, ptr {address}")

@@ -21,6 +21,7 @@ class Target(NamedTuple):
     features: str = ""
 
     def machine(self) -> llvm.TargetMachine:
+        """LLVM's code generator for it."""
         return llvm.Target.from_triple(self.triple).create_target_machine(
             self.processor, self.features, opt=2, jit=True
         )

@@ -19,7 +19,7 @@ from kras_kernels.tally import BarSide, Scan, Tally
 _ROWS_PER_TASK = 1 << 16
 _ALIGNMENT = 64  # bytes, of the widest vector
 _LARGEST_SMALL = 8  # rows of the matrix
-_POINTS_BEFORE_SIEVE, _LEAST_SIEVED = 1 << 24, 1 << 19
+_POINTS_BEFORE_SIEVE, _LEAST_SIEVED = 1 << 24, 1 << 21
 # A large matrix's margin kernel takes as long to compile as LAPACK takes for this many points.
 _POINTS_BEFORE_MARGIN, _CALL_COST = 1 << 16, 1 << 8
 
@@ -49,13 +49,13 @@ class NativeBackend:
 
     name = "native"
     takes_jax_arrays = False
+    chunk = 1 << 21
 
     def __init__(self, program: Program, register_width: int | None = None) -> None:
         self._program = program
         self._width = register_width or machine.register_width()
         self._small = program.size <= _LARGEST_SMALL
         self.threads = usable_cores()
-        self.chunk = 1 << 21 if self._small else 1 << 20
         self.allowance = Allowance(_POINTS_BEFORE_SIEVE, _LEAST_SIEVED)
         self.margin_allowance = Allowance(_POINTS_BEFORE_MARGIN, 0)
         self._sieves = Sieves(program)

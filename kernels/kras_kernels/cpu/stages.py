@@ -55,10 +55,12 @@ class StagedEmitter(Emitter):
         self._begin_stage()
 
     def next_stage(self) -> None:
+        """Ends the loop over the tile, and begins another."""
         self._end_loop()
         self._begin_stage()
 
     def add_to_result(self, count: str) -> None:
+        """Adds to the count that the kernel returns."""
         total = self.assign(f"add i64 {self.assign('load i64, ptr %result')}, {count}")
         self.write(f"store i64 {total}, ptr %result")
 
@@ -97,6 +99,7 @@ class StagedEmitter(Emitter):
         self._begin_stage()
 
     def finish(self, arguments: str) -> Source:
+        """The whole kernel. `arguments` are its own, in LLVM's notation."""
         self._end_loop()
         self.jump_to("tile.end")
         self.write(f"%first.next = add i64 %first, {TILE * self.width}")

@@ -43,9 +43,11 @@ class Node:
 
     @property
     def boolean(self) -> bool:
+        """Whether it is a truth value."""
         return self.op in (*COMPARISONS, "and", "or", "not") or isinstance(self.value, bool)
 
     def equals(self, constant: float) -> bool:
+        """Whether it is that constant."""
         return self.op == "const" and self.value == constant
 
     def __add__(self, other: Operand) -> Node:
@@ -90,9 +92,11 @@ class Node:
         return self.graph.apply("not", self)
 
     def select(self, if_true: Operand, if_false: Operand) -> Node:
+        """One or the other, by this truth value."""
         return self.graph.apply("select", self, if_true, if_false)
 
     def apply(self, op: str, *others: Operand) -> Node:
+        """The operation `op`, with this as its first argument."""
         return self.graph.apply(op, self, *others)
 
     __radd__ = __add__
@@ -109,19 +113,23 @@ class Graph:
         self.nodes: dict[tuple, Node] = {}
 
     def input(self, name: str, *, varying: bool) -> Node:
+        """The input of that name, which is made at its first use."""
         return self._intern("input", (), name, varying)
 
     def lift(self, value: Operand) -> Node:
+        """A number becomes a constant, and a node stays as it is."""
         if isinstance(value, Node):
             return value
         return self._intern("const", (), value if isinstance(value, bool) else float(value) + 0.0, False)
 
     def apply(self, op: str, *operands: Operand) -> Node:
+        """The node of an operation, or a simpler one with the same value."""
         args = tuple(map(self.lift, operands))
         simpler = self._fold(op, args)
         return self._intern(op, args, None, any(a.varying for a in args)) if simpler is None else simpler
 
     def add(self, a: Node, b: Node) -> Node:
+        """The sum, in one form for every order and sign of its terms."""
         if a.equals(0) or b.equals(0):
             return b if a.equals(0) else a
         (minus_a, a), (minus_b, b) = sorted((_unsigned(a), _unsigned(b)), key=lambda term: term[1].number)
@@ -132,6 +140,7 @@ class Graph:
         return -total if minus_a else total
 
     def multiply(self, a: Node, b: Node) -> Node:
+        """The product, in one form for every order and sign of its factors."""
         if a.equals(0) or b.equals(0):
             return self.lift(0.0)
         (minus_a, a), (minus_b, b) = _unsigned(a), _unsigned(b)

@@ -12,6 +12,8 @@ from kras_kernels.graph.nodes import Node
 
 @dataclass(frozen=True, eq=False)
 class Pair:
+    """A complex number."""
+
     real: Node
     imag: Node
 
@@ -31,25 +33,31 @@ class Pair:
         )
 
     def scaled(self, factor: Node | float) -> Pair:
+        """Times a real factor."""
         return Pair(self.real * factor, self.imag * factor)
 
     def conjugate(self) -> Pair:
+        """With the other sign of its imaginary part."""
         return Pair(self.real, -self.imag)
 
     @property
     def square_of_size(self) -> Node:
+        """|z|², which needs no root."""
         return self.real * self.real + self.imag * self.imag
 
     def reciprocal(self) -> Pair:
+        """1 / z."""
         return self.conjugate().scaled(1.0 / self.square_of_size)
 
     def power(self, exponent: int) -> Pair:
+        """By repeated products."""
         if exponent < 0:
             return self.reciprocal().power(-exponent)
         return self * self.power(exponent - 1) if exponent else as_pair(self.real.graph.lift(1.0))
 
 
 def as_pair(value: Node | Pair) -> Pair:
+    """A real number or a truth value as a complex one."""
     if isinstance(value, Pair):
         return value
     return Pair(value.select(1.0, 0.0) if value.boolean else value, value.graph.lift(0.0))

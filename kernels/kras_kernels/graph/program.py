@@ -47,6 +47,7 @@ class MatrixFunction:
 
     @property
     def arguments(self) -> list[jax.ShapeDtypeStruct]:
+        """The shapes of the parameters and the point, for tracing."""
         return [jax.ShapeDtypeStruct((size,), np.float64) for size in (self.parameters, self.dimension)]
 
     def traceable_margins(self, parameters: Any, points: Any) -> Any:
@@ -74,6 +75,7 @@ class Placing:
     dimension: int
 
     def function(self) -> MatrixFunction:
+        """The two steps as one matrix function."""
         inner = self.inner
 
         def matrix(parameters: Any, point: Any) -> tuple[Any, Any]:
@@ -136,10 +138,12 @@ class Program:
 
     @functools.cached_property
     def matrix(self) -> eigen.Triangle:
+        """The whole matrix, with no row eliminated."""
         return [list(row[: i + 1]) for i, row in enumerate(self._whole[0])]
 
     @property
     def entries(self) -> list[Node]:
+        """Those of the whole matrix's lower triangle, by rows."""
         return [entry for row in self.matrix for entry in row]
 
     @property
@@ -163,10 +167,12 @@ class Program:
 
     @functools.cached_property
     def valid(self) -> Node:
+        """Whether every guard is positive."""
         return eigen.all_positive(self.guards, self.graph)
 
     @functools.cached_property
     def iteration(self) -> eigen.Iteration:
+        """The steps to the smallest eigenvalue."""
         return eigen.smallest_eigenvalue(self.matrix, self.valid)
 
     def tested(self, shift: Node) -> tuple[eigen.Triangle, Node]:
@@ -225,6 +231,7 @@ class Program:
             return matrices
 
     def largest_entry(self, parameters: np.ndarray, point: np.ndarray) -> float:
+        """The matrix's size at one point, to measure rounding by."""
         matrix = self._matrices(parameters, point[None])
         return float(np.max(np.abs(matrix), initial=0.0, where=np.isfinite(matrix)))
 

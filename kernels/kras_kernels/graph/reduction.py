@@ -26,6 +26,8 @@ class Table(NamedTuple):
 
 
 class Reduction:
+    """The smaller matrix as a graph, and the numbers that it takes from the host."""
+
     def __init__(self, block: np.ndarray) -> None:
         """`block` is J, as nodes."""
         self.block = block
@@ -46,10 +48,12 @@ class Reduction:
 
     @property
     def changes(self) -> list[Node]:
+        """The entries of Δ that vary."""
         return [change for change in self._changes.flat if change.varying]
 
     @property
     def shifts(self) -> list[Node]:
+        """Those for which `reduced` has been asked."""
         return list(self._tables)
 
     def _inputs(self, name: str, *shape: int) -> np.ndarray:

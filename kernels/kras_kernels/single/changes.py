@@ -20,6 +20,7 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, centre: Node, change: Node) -> "Split":
+        """With their sum as the value."""
         return cls(centre, change, centre + change)
 
 

@@ -51,15 +51,13 @@ class FirstStage(Generic[Launch]):
         self._prepare = prepare
         self._allowance = allowance
         self._lock = threading.Lock()
-        self._bar: float | None = None
+        self._bar = np.inf
         self._launch: Launch | None = None
 
     def for_batch(self, size: int, bar: float) -> Launch | None:
         """What `prepare` gave, or None if this batch is for float64 alone."""
         with self._lock:
-            if not self._allowance.covers(size) or bar == np.inf:
-                return None
-            if self._bar is None:
+            if self._bar == np.inf and self._allowance.covers(size) and bar < np.inf:
                 self._bar, self._launch = bar, self._prepare(bar)
             return self._launch if bar <= self._bar else None
 

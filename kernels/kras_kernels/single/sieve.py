@@ -39,6 +39,7 @@ class Box(NamedTuple):
 
     @classmethod
     def of_sampler(cls, sampler: Sampler) -> "Box":
+        """The one that it draws from."""
         origin, fine, coarse = sampler.grid
         return cls(origin, (fine + coarse) * 2.0**31)
 
@@ -112,7 +113,7 @@ class Sieve:
             return Setting(inputs, math.inf)
         *of_entries, of_gaps = errors
         bands = [_dominating(_symmetric(each), np.sqrt(np.diag(middle))) for each in of_entries]
-        for nodes, values in zip([*self._bands, self._clearances], [*bands, of_gaps], strict=True):
+        for nodes, values in zip([*self._bands, self._clearances], [*bands, 2 * of_gaps], strict=True):
             inputs.update(zip(nodes, 1.01 * values + _LEAST_BAND, strict=True))
         whole = bands[0] + _factorisation_error(len(middle)) * np.diag(middle) + _LEAST_BAND
         return Setting(inputs, float(whole @ np.diag(np.linalg.inv(middle))))

@@ -19,6 +19,8 @@ _ROWS_ON_NUMPY = 1024
 
 
 class Linearisation(NamedTuple):
+    """A model's values and derivatives at some points."""
+
     outputs: np.ndarray  # rows (f, h)
     jacobians: np.ndarray  # [[A, B], [C, D]]
     valid: np.ndarray  # finite, and within the model's limits
@@ -55,6 +57,7 @@ class ModelStructure:
         return np.hstack([np.empty((count, 0)), *columns])
 
     def outputs(self, parameters: Any, z: Any) -> Any:
+        """(f, h) at one point, for JAX to trace."""
         return self._parts(parameters, z)[0]
 
     def expand(self, parameters: Any, z: Any) -> tuple[Any, Any, Any]:
@@ -81,6 +84,7 @@ class ModelStructure:
         return _in_batches(self._evaluate, parameters, points)[0]
 
     def linearise(self, parameters: np.ndarray, points: np.ndarray) -> Linearisation:
+        """(f, h) and their Jacobian at each point, and whether the model is valid there."""
         if self._runs_on_numpy and points[..., 0].size <= 4 * _MOST_IN_SMALL_BATCHES:
             return Linearisation(*_in_batches(self._linearise_on_numpy, parameters, points, _ROWS_ON_NUMPY))
         return Linearisation(*_in_batches(self._linearise, parameters, points))

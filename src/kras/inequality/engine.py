@@ -30,11 +30,13 @@ class Compilable(NamedTuple):
 
     @property
     def kernel(self) -> Kernel:
+        """It is shared with every inequality of the same shape."""
         if self.formula is None:
             return kernel_of(self.region)
         return _placed_kernel(shape_of(self.region), self.formula, self.axes)
 
     def backend(self, name: str) -> Backend:
+        """The kernel on the backend of that name, or on the next best."""
         check_backend(name)
         return self.kernel.backend(name)
 

@@ -197,7 +197,7 @@ def true_axes(
         if np.isnan(space.points(beside).values).all():
             raise InputError(
                 f"{quoted(region.name)} has no rest along these axes at which one model is true: "
-                "it is at or past a limit, or exactly at a dead band's edge or a curve's corner"
+                "it may be at or past a limit, or exactly at a dead band's edge or a curve's corner"
             )
     return space
 

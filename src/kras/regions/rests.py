@@ -84,6 +84,9 @@ class Rests:
 
         It takes as many steps as the rows of `values` need, and one more. A user's model may have none.
         """
+        subsystem = self._subsystem
+        if not (self._drawn or self._closed_form or subsystem.structure.states or subsystem.setpoint_places):
+            return None
         pilot = self._pilot(values)
         try:
             outputs = self._outputs(pilot, 1)
