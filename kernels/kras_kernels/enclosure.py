@@ -1,10 +1,11 @@
-"""Encloses a scalar graph over boxes, with an error of second order in their size.
+"""Encloses a scalar graph over boxes, with an error of second order in their size, or of third.
 
 It assumes IEEE float64 that rounds to nearest, one NumPy operation at a time, and that NumPy's
 elementary functions err by less than 16 units in the last place. XLA plays no part.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,11 +24,16 @@ _UNDERFLOW = 1e-300  # the same for a derivative, which a wide box then multipli
 
 @dataclass(frozen=True)
 class Form:
-    """For each box: centre + Σ slopes[k]·ξ_k ± error, where ξ_k runs from -1 to 1 along coordinate k."""
+    """For each box: centre + Σ slopes[k]·ξ_k ± error, where ξ_k runs from -1 to 1 along coordinate k.
+
+    If `quadratic_in` is not zero, there are only that many coordinates. The further ξ are their products, in
+    the order of `folded`, and so lie between -1 and 1 too.
+    """
 
     centre: np.ndarray
     slopes: np.ndarray
     error: np.ndarray
+    quadratic_in: int = 0
 
     @staticmethod
     def constant(value: Any, error: Any = 0.0) -> "Form":
@@ -51,19 +57,40 @@ class Form:
         return -(-self).low
 
     def __neg__(self) -> "Form":
-        return Form(-self.centre, -self.slopes, self.error)
+        return Form(-self.centre, -self.slopes, self.error, self.quadratic_in)
 
     def __add__(self, other: "Form") -> "Form":
         centre = self.centre + other.centre
         error = self.error + other.error + _ROUNDING * (np.abs(centre) + self.swing + other.swing)
-        return Form(centre, self.slopes + other.slopes, error * _GROW + _TINY)
+        return Form(
+            centre, self.slopes + other.slopes, error * _GROW + _TINY, self.quadratic_in or other.quadratic_in
+        )
 
     def __mul__(self, other: "Form") -> "Form":
         a, b = np.abs(self.centre), np.abs(other.centre)
-        error = a * other.error + b * self.error + self.reach * other.reach
-        error = error + _ROUNDING * (a * (b + other.swing) + b * self.swing)
+        error = a * other.error + b * self.error + _ROUNDING * (a * (b + other.swing) + b * self.swing)
         slopes = self.centre * other.slopes + other.centre * self.slopes
-        return Form(self.centre * other.centre, slopes, error * _GROW + _TINY)
+        k = self.quadratic_in or other.quadratic_in
+        if k and len(self.slopes) == len(other.slopes):
+            slopes[k:] += folded(self.slopes[:k, None] * other.slopes[:k])
+            (linear, higher), (_, other_higher) = self._by_order(k), other._by_order(k)
+            error = (
+                error + linear * other_higher + higher * other.reach + _ROUNDING * self.swing * other.swing
+            )
+        else:
+            error = error + self.reach * other.reach
+        return Form(self.centre * other.centre, slopes, error * _GROW + _TINY, k)
+
+    def _by_order(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """The most that the terms of first order add, and all others."""
+        sizes = np.abs(self.slopes)
+        return sizes[:k].sum(axis=0), sizes[k:].sum(axis=0) + self.error
+
+
+def folded(products: np.ndarray) -> np.ndarray:
+    """The factors of each ξ_i ξ_j with i ≤ j, from those along the first two axes."""
+    pairs = itertools.combinations_with_replacement(range(len(products)), 2)
+    return np.array([products[i, j] if i == j else products[i, j] + products[j, i] for i, j in pairs])
 
 
 @dataclass(frozen=True)
@@ -98,7 +125,31 @@ def _smooth(
             np.where(plain, (first + last) / 2, centre),
             slopes,
             np.where(plain, spread, error) * _GROW + _TINY,
+            x.quadratic_in,
         )
+
+    return enclose
+
+
+def _curved(
+    straight: Callable[[Form], Form], terms: Callable[..., tuple[Any, Any, Any]], twist: Callable[..., Any]
+) -> Callable[[Form], Form]:
+    """Taylor's formula of second order, where a form is quadratic and that is tighter than `straight`.
+
+    `terms` gives the value and two derivatives. `twist(low, high)` bounds the third.
+    """
+
+    def enclose(x: Form) -> Form:
+        first = straight(x)
+        if not x.quadratic_in:
+            return first
+        value, steep, bend = (
+            Form.constant(term, _LIBRARY * np.abs(term) + _UNDERFLOW) for term in terms(x.centre)
+        )
+        step = Form(0 * x.centre, x.slopes, x.error, x.quadratic_in)
+        rest = (twist(x.low, x.high) + _UNDERFLOW) * x.reach * x.reach * x.reach / 6 * _GROW
+        second = value + (steep + Form.constant(0.5) * bend * step) * step + Form.constant(0.0, rest)
+        return _select(_surely(Truth(second.error < first.error, np.zeros(1, bool))), second, first)
 
     return enclose
 
@@ -127,6 +178,26 @@ _cos = _smooth(np.cos, lambda x: -np.sin(x), _one, wave=True)
 _exp = _smooth(np.exp, np.exp, lambda lo, hi: np.exp(hi))
 _log = _smooth(np.log, np.reciprocal, lambda lo, hi: _positive(lo) ** -2.0)
 _atan = _smooth(np.arctan, lambda x: 1 / (1 + x * x), _one)
+_sqrt = _smooth(np.sqrt, lambda x: 0.5 / np.sqrt(x), lambda lo, hi: _positive(lo) ** -1.5 / 4)
+
+# Those that grids are made of are kept to second order too.
+_reciprocal = _curved(
+    _reciprocal,
+    lambda x: (1 / x, -1 / x / x, 2 / x / x / x),
+    lambda lo, hi: 6 * _positive(np.maximum(lo, -hi)) ** -4.0,
+)
+_sin = _curved(_sin, lambda x: (np.sin(x), np.cos(x), -np.sin(x)), _one)
+_cos = _curved(_cos, lambda x: (np.cos(x), -np.sin(x), -np.cos(x)), _one)
+_exp = _curved(_exp, lambda x: (np.exp(x),) * 3, lambda lo, hi: np.exp(hi))
+_log = _curved(_log, lambda x: (np.log(x), 1 / x, -1 / x / x), lambda lo, hi: 2 * _positive(lo) ** -3.0)
+_atan = _curved(
+    _atan, lambda x: (np.arctan(x), 1 / (1 + x * x), -2 * x / (1 + x * x) / (1 + x * x)), lambda lo, hi: 2.0
+)
+_sqrt = _curved(
+    _sqrt,
+    lambda x: (np.sqrt(x), 0.5 / np.sqrt(x), -0.25 / np.sqrt(x) / x),
+    lambda lo, hi: 0.375 * _positive(lo) ** -2.5,
+)
 _asin = _smooth(
     np.arcsin, lambda x: 1 / _root_of_rest(x), lambda lo, hi: _root_of_rest(np.maximum(-lo, hi)) ** -3.0
 )
@@ -163,6 +234,7 @@ def _select(test: Truth, a: Form, b: Form) -> Form:
         chosen(a.centre, b.centre, a.centre / 2 + b.centre / 2),
         chosen(a.slopes, b.slopes, a.slopes / 2 + b.slopes / 2),
         chosen(a.error, b.error, error),
+        a.quadratic_in or b.quadratic_in,
     )
 
 
@@ -208,7 +280,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "sin": _sin,
     "cos": _cos,
     "tan": lambda a: _sin(a) * _reciprocal(_cos(a)),
-    "sqrt": _smooth(np.sqrt, lambda x: 0.5 / np.sqrt(x), lambda lo, hi: _positive(lo) ** -1.5 / 4),
+    "sqrt": _sqrt,
     "exp": _exp,
     "expm1": _smooth(np.expm1, np.exp, lambda lo, hi: np.exp(hi)),
     "log": _log,
@@ -232,13 +304,18 @@ def require_enclosures(roots: Sequence[Node]) -> None:
             raise UnsupportedPrimitive(node.op)
 
 
-def coordinates(low: np.ndarray, high: np.ndarray) -> list[Form]:
-    """The forms of the coordinates themselves, over boxes given as rows."""
+def coordinates(low: np.ndarray, high: np.ndarray, *, quadratic: bool = False) -> list[Form]:
+    """The forms of the coordinates themselves, over boxes given as rows.
+
+    What is computed from `quadratic` ones has an error of third order. That pays for a few coordinates only.
+    """
     centre = (low + high) / 2
     radius = np.maximum(high - centre, centre - low) * _GROW
+    count = low.shape[1]
+    axes = np.eye(count, count * (count + 3) // 2 if quadratic else count)
     return [
-        Form(centre[:, k], axis[:, None] * radius[:, k], np.zeros(1))
-        for k, axis in enumerate(np.eye(low.shape[1]))
+        Form(centre[:, k], axis[:, None] * radius[:, k], np.zeros(1), count if quadratic else 0)
+        for k, axis in enumerate(axes)
     ]
 
 

@@ -5,28 +5,29 @@ Every operation covers its own rounding, on the assumptions of `verify/rounding.
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from kras.verify.rounding import UNIT, Ball, gamma, positive_definite, upward
-from kras_kernels.enclosure import Form
+from kras_kernels.enclosure import Form, folded
 
 _MOST_CORNER_COORDINATES = 8
-_MOST_EXACT_SQUARES = 3  # coordinates; with more, the products of two slopes are bounded all at once
 
 
 @dataclass(frozen=True)
 class Affine:
     """centre + Σ slopes[k]·ξ_k ± radius, entry by entry, where each ξ_k runs from -1 to 1 over a cell.
 
-    The first axis of `centre` is that of the cells, and may have length 1. A constant has no slopes.
+    The first axis of `centre` is that of the cells, and may have length 1. A constant has no slopes. With
+    `quadratic_in`, the ξ after that many are products of those, as in a `Form`.
     """
 
     centre: np.ndarray
     slopes: np.ndarray
     radius: np.ndarray
+    quadratic_in: int = 0
 
     @staticmethod
     def exact(array: np.ndarray) -> "Affine":
@@ -41,7 +42,9 @@ class Affine:
         parts = np.empty((coordinates + 2, len(forms), cells))
         for k, form in enumerate(forms):
             parts[0, k], parts[1, k], parts[2:, k] = form.centre, form.error, form.slopes
-        return Affine(parts[0].T, parts[2:].mT, parts[1].T)
+        return Affine(
+            parts[0].T, parts[2:].mT, parts[1].T, max((form.quadratic_in for form in forms), default=0)
+        )
 
     @staticmethod
     def vectors(rows: np.ndarray) -> "Affine":
@@ -52,7 +55,7 @@ class Affine:
         """The entries of a vector."""
         slopes = self.slopes if len(self.slopes) else np.zeros((1, *self.centre.shape))
         return [
-            Form(*parts)
+            Form(*parts, self.quadratic_in)
             for parts in zip(self.centre.T, np.moveaxis(slopes, -1, 0), self.radius.T, strict=True)
         ]
 
@@ -80,13 +83,16 @@ class Affine:
 
     def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> "Affine":
         """`move` only picks, repeats or rearranges entries along the last axes, or adds zeros."""
-        return Affine(move(self.centre), move(self.slopes), move(self.radius))
+        return Affine(move(self.centre), move(self.slopes), move(self.radius), self.quadratic_in)
 
     def reshaped(self, *shape: int) -> "Affine":
         """With that shape in place of its own, the axis of the cells included."""
         centre = self.centre.reshape(shape)
         return Affine(
-            centre, self.slopes.reshape(len(self.slopes), *centre.shape), self.radius.reshape(shape)
+            centre,
+            self.slopes.reshape(len(self.slopes), *centre.shape),
+            self.radius.reshape(shape),
+            self.quadratic_in,
         )
 
     def with_entries(self, places: Any, other: "Affine") -> "Affine":
@@ -98,7 +104,17 @@ class Affine:
 
     def widened(self, more: np.ndarray) -> "Affine":
         """With `more` added to its radius."""
-        return Affine(self.centre, self.slopes, upward(self.radius + more))
+        return replace(self, radius=upward(self.radius + more))
+
+    def of_first_order(self) -> "Affine":
+        """With the products of the coordinates taken into its radius."""
+        if not (k := self.quadratic_in):
+            return self
+        return Affine(
+            self.centre,
+            self.slopes[:k],
+            upward(self.radius + np.abs(self.slopes[k:]).sum(axis=0), len(self.slopes)),
+        )
 
     def __len__(self) -> int:
         return len(self.centre)
@@ -106,14 +122,14 @@ class Affine:
     def __getitem__(self, index: Any) -> "Affine":
         """Arrays of indices must stand side by side."""
         index = index if isinstance(index, tuple) else (index,)
-        return Affine(self.centre[index], self.slopes[:, *index], self.radius[index])
+        return Affine(self.centre[index], self.slopes[:, *index], self.radius[index], self.quadratic_in)
 
     def in_cells(self, rows: np.ndarray) -> "Affine":
         """For these cells, unless it is the same for all."""
         return self if len(self) == 1 else self[rows]
 
     def __neg__(self) -> "Affine":
-        return Affine(-self.centre, -self.slopes, self.radius)
+        return replace(self, centre=-self.centre, slopes=-self.slopes)
 
     def __sub__(self, other: "Affine") -> "Affine":
         return self + -other
@@ -122,7 +138,12 @@ class Affine:
         centre = self.centre + other.centre
         slopes = _sum([one.slopes for one in (self, other) if len(one.slopes)], centre.shape)
         rounding = 2 * UNIT * (np.abs(centre) + np.abs(slopes).sum(axis=0))
-        return Affine(centre, slopes, upward(self.radius + other.radius + rounding, len(slopes)))
+        return Affine(
+            centre,
+            slopes,
+            upward(self.radius + other.radius + rounding, len(slopes)),
+            self.quadratic_in or other.quadratic_in,
+        )
 
     def __mul__(self, other: "Affine") -> "Affine":
         """Entry by entry."""
@@ -137,14 +158,20 @@ class Affine:
         parts += [times(self.centre, other.slopes)] if len(other.slopes) else []
         swings = self.swing, other.swing
         left, right = np.abs(self.centre) + swings[0], np.abs(other.centre) + swings[1]
-        radius = times(self.radius + gamma(terms + 1) * left, right + other.radius)
+        radius = times(self.radius + gamma(terms + 3) * left, right + other.radius)
         if other.radius.any():
             radius += times(left, other.radius)
-        if len(parts) == 2 and len(self.slopes) <= _MOST_EXACT_SQUARES:
-            radius += np.abs(times(self.slopes[:, None], other.slopes)).sum(axis=(0, 1))
+        slopes = _sum(parts, centre.shape)
+        k = self.quadratic_in or other.quadratic_in
+        if len(parts) == 2 and k:
+            slopes = np.concatenate(
+                [slopes[:k], slopes[k:] + folded(times(self.slopes[:k, None], other.slopes[:k]))]
+            )
+            higher = [np.abs(one.slopes[k:]).sum(axis=0) for one in (self, other)]
+            radius += times(swings[0], higher[1]) + times(higher[0], swings[1])
         elif len(parts) == 2:
             radius += times(*swings)
-        return Affine(centre, _sum(parts, centre.shape), upward(radius, terms + 16))
+        return Affine(centre, slopes, upward(radius, terms + 16 + len(slopes)), k)
 
 
 def _sum(slopes: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
@@ -165,6 +192,7 @@ def joined(parts: Sequence[Affine], axis: int) -> Affine:
         np.concatenate([every(part.centre, part) for part in parts], axis),
         np.concatenate([every(part.slopes, part, coordinates) for part in parts], axis),
         np.concatenate([every(part.radius, part) for part in parts], axis),
+        max(part.quadratic_in for part in parts),
     )
 
 
@@ -176,10 +204,13 @@ def as_real(real: Affine, imaginary: Affine) -> Affine:
 def solved(matrix: Affine, right: Affine) -> Affine:
     """matrix⁻¹ right. It is not finite in a cell where the matrix may be singular."""
     inverse = Affine.exact(inverted(matrix.centre))
-    centre = inverse.centre @ right.centre
-    tilts = [right.slopes] if len(right.slopes) else []
-    tilts += [-matrix.slopes @ centre] if len(matrix.slopes) else []
-    guess = Affine(centre, inverse.centre @ _sum(tilts, centre.shape), np.zeros(centre.shape))
+    guess = Affine.exact(inverse.centre @ right.centre)
+    for _ in range(2):  # each gains an order
+        left = right - matrix @ guess
+        slopes = _sum(
+            [one for one in (guess.slopes, inverse.centre @ left.slopes) if len(one)], guess.centre.shape
+        )
+        guess = replace(guess, slopes=slopes, quadratic_in=left.quadratic_in)
     # The error E is N (right - matrix guess) + (I - N matrix) E, for the approximate inverse N.
     first = (inverse @ (right - matrix @ guess)).magnitude
     size = matrix.centre.shape[-1]
@@ -224,7 +255,10 @@ def quadratic_form_positive(G: Affine, weights: Affine, *, decide: bool = True) 
     only the corners.
     """
     at_centre = _stacked(G).centre.mT @ _stacked(Affine.exact(weights.centre @ G.centre)).centre
-    count, coordinates = len(at_centre), max(len(G.slopes), len(weights.slopes))
+    count, coordinates = (
+        len(at_centre),
+        G.quadratic_in or weights.quadratic_in or max(len(G.slopes), len(weights.slopes)),
+    )
     found = Definiteness(
         np.zeros(count, bool),
         np.full(count, np.inf),
@@ -234,6 +268,7 @@ def quadratic_form_positive(G: Affine, weights: Affine, *, decide: bool = True) 
     if len(rows := np.flatnonzero(_positive(Ball(at_centre, 1e-13 * np.abs(at_centre))))):
         whitening = np.linalg.inv(np.linalg.cholesky(at_centre[rows])).mT
         white = quadratic_form(G.in_cells(rows) @ Affine.exact(whitening[:, None]), weights.in_cells(rows))
+        white = white.of_first_order()
         found.looseness[rows] = np.nan_to_num(white.radius.sum(axis=2).max(axis=1), nan=np.inf, posinf=np.inf)
         found.tilts[rows] = np.sqrt(np.sum(white.slopes**2, axis=(2, 3))).T
         if decide:
@@ -243,7 +278,7 @@ def quadratic_form_positive(G: Affine, weights: Affine, *, decide: bool = True) 
 
 def quadratic_form(H: Affine, weights: Affine) -> Affine:
     """Σ Hᵀ weights H. The remainder of H meets the product of the other two, in which much cancels."""
-    sharp = Affine(H.centre, H.slopes, np.zeros(H.centre.shape))
+    sharp = replace(H, radius=np.zeros(H.centre.shape))
     weighted = _stacked(weights @ sharp)
     loose = _stacked(H).radius.mT
     cross = loose @ weighted.magnitude

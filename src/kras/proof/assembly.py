@@ -1,5 +1,6 @@
 """A large system of equations, made of a linear part and of many small functions."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 
@@ -89,4 +90,4 @@ def summed(entries: Affine, places: np.ndarray, size: int) -> Affine:
         return (adding @ rows.T).T.reshape(*array.shape[:-1], size)
 
     total = entries.widened(gamma(most) * entries.magnitude).moved(added)
-    return Affine(total.centre, total.slopes, upward(total.radius, most))
+    return dataclasses.replace(total, radius=upward(total.radius, most))

@@ -13,10 +13,9 @@ from kras.certificate.region import Region
 from kras.errors import InputError, quoted
 from kras.formats.arguments import CertificateSource, as_certificate
 from kras.proof.cells import CellTest
-from kras.proof.outcome import Proof
+from kras.proof.outcome import Proof, limits_of
 from kras.proof.outcome import as_evidence as as_evidence
 from kras.regions.sweeps import check_radius
-from kras.system.linear_model import leak_of
 from kras.system.study import Case
 from kras.system.true_models import region_fault
 from kras.verify.local import plain_margins
@@ -31,11 +30,7 @@ _NARROWEST = 1e-13  # of a coordinate's size
 
 
 def prove(certificate: CertificateSource, box: float | None = None, *, seconds: float = 120.0) -> Proof:
-    """Tries to prove that the box of radius `box` lies in every region of `certificate`, and returns the
-    outcome.
-
-    With no `box`, it finds the largest radius that it can prove. It stops after `seconds`.
-    """
+    """Tries to prove that the box of radius `box` lies in every region of `certificate`."""
     certificate = as_certificate(certificate)
     box = None if box is None else check_radius(box)
     if not seconds > 0:
@@ -91,12 +86,7 @@ def _proved(certificate: Certificate, radius: float, cells: int) -> Proof:
         where = "at the study's own loads" if case == Case() else case
         verdict = f"has {requirement} in every mode" if requirement else "is stable"
         reason = f"every equilibrium in {box} {verdict}, {where}"
-    if certificate.tolerances:
-        limits.append("this is with the study's own parameters, and not with their tolerances")
-    if leak_of(certificate.study):
-        limits.append("this is of the model with the integrators' leak, and says nothing of the one without")
-    if certificate.frames:
-        limits.append("that the devices turn with the grid is checked at points")
+    limits += limits_of(certificate)
     detail = "; ".join([f"by enclosures over {cells:,} cells", *limits])
     evidence = Evidence(with_requirement(box, requirement), PROVED, detail)
     return Proof("proved", "; ".join([reason, *limits]), radius, cells, evidence=(evidence,))

@@ -126,8 +126,11 @@ class _Prover:
 
     def _examine(self, cells: np.ndarray) -> Findings:
         subsystem = self._inequality.subsystem
-        point = Affine.of(coordinates(cells[:, 0], cells[:, 1]), len(cells), 4)
-        port = _port().over(Affine(point.centre, point.slopes[self._axes], point.radius)).outputs
+        moving = coordinates(cells[:, 0, self._axes], cells[:, 1, self._axes], quadratic=True)
+        point = Affine.vectors(cells[:, 0]).with_entries(
+            self._axes, Affine.of(moving, len(cells), len(moving[0].slopes))
+        )
+        port = _port().over(point).outputs
         voltages, currents = (port.centre[:, part] @ [1, 1j] for part in (slice(2), slice(2, 4)))
         device, states, found = subsystem.device.at_other_rests(voltages, currents)
         parameters = subsystem.structure.parameter_rows(device, len(cells))

@@ -19,7 +19,10 @@ from kras.system.subsystem import Subsystem
 from kras.verify.devices import is_positive
 from kras.verify.symmetry import turns_with_its_port
 
-_OFFERS = 3  # storage matrices of its own that a cell tries
+_OFFERS = 2  # further storage matrices that a cell tries, where the one with most room fails at its centre
+_SEARCHES_AT_ONCE = 2  # for a storage matrix that serves several sides; each takes about a second
+_ROOM = 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 3e-5, 0.0  # shares of the supply matrix's diagonal
+_ROOM_AS_DECAY = 0.3  # 1/s
 
 
 def blend(first: np.ndarray, last: np.ndarray, shares: Affine) -> Storage:
@@ -52,11 +55,13 @@ class DeviceProver:
         self._others = others
         self._for_each_point = storage_for_each_point
         self._models = ModelsOverCells(self._region.subsystem)
+        self._rung = self._searches_left = 0
         self._common: dict[tuple[str, ...], np.ndarray] = {}  # the last one that served several sides
 
     def examine(self, rest: Rest, parameters: np.ndarray, points: np.ndarray, shares: Affine) -> Findings:
         """`parameters` and `points` are those at each cell's centre, and `shares` pick the blend."""
         findings = rest.findings
+        self._searches_left = _SEARCHES_AT_ONCE
         for models in self._models.models(rest, parameters, points, findings):
             todo = findings.holds[models.rows]
             if todo.any():
@@ -81,7 +86,7 @@ class DeviceProver:
         ]
         X = blend(region.X, self._last.X, shares).real
         best = Findings.of(np.zeros(len(cells), bool), Cause.INEQUALITY if len(sides) == 1 else Cause.CORNER)
-        best.tilts = np.full((len(cells), len(inputs.slopes)), np.inf)
+        best.tilts = np.full((len(cells), inputs.quadratic_in), np.inf)
 
         def attempt(rows: np.ndarray, P: Storage) -> None:
             """`P` has an entry for each of these rows of `cells`, or one for all."""
@@ -125,21 +130,37 @@ class DeviceProver:
         self, names: tuple[str, ...], sides: list[tuple[LocalForm, np.ndarray]], cell: int, X: np.ndarray
     ) -> Iterator[np.ndarray]:
         """Storage matrices that fit the cell's centre."""
-        epsilon = self._region.epsilon
         at_centre = [(*form.at_centre(cell), kept) for form, kept in sides]
-        first = list(itertools.islice(own_storages(*at_centre[0][:2], X, epsilon), 1))
-        yield from first
-        yield from itertools.islice(own_storages(*at_centre[0][:2], X, epsilon), 1, _OFFERS)
-        if first and len(sides) > 1:
-            if names in self._common:
-                yield self._common[names]
-            if all(
-                next(own_storages(F, W, X, epsilon), None) is not None for F, W, _ in at_centre[1:] if len(F)
-            ):
-                P = common_storage(at_centre, X, epsilon, first[0])
-                if P is not None and is_positive(P):
-                    self._common[names] = P
-                    yield P
+        if (first := self._with_room(*at_centre[0][:2], X)) is None:
+            return
+        yield first
+        yield from itertools.islice(own_storages(*at_centre[0][:2], X, self._region.epsilon), _OFFERS)
+        if len(sides) == 1:
+            return
+        if names in self._common:
+            yield self._common[names]
+        if self._searches_left and all(
+            self._with_room(F, W, X) is not None for F, W, _ in at_centre[1:] if len(F)
+        ):
+            self._searches_left -= 1
+            P = common_storage(at_centre, X, self._region.epsilon, first)
+            if P is not None and is_positive(P):
+                self._common[names] = P
+                yield P
+
+    def _with_room(self, F: np.ndarray, W: np.ndarray, X: np.ndarray) -> np.ndarray | None:
+        """One that fits a stricter inequality serves a far wider cell. Neighbours have similar room."""
+        for rung in range(max(0, self._rung - 1), len(_ROOM)):
+            room = _ROOM[rung]
+            stricter = (
+                F + _ROOM_AS_DECAY * room * np.eye(*F.shape),
+                W,
+                X - room * np.diag(np.abs(X.diagonal())),
+            )
+            if (P := next(own_storages(*stricter, self._region.epsilon), None)) is not None:
+                self._rung = rung
+                return P
+        return None
 
 
 def turning(

@@ -14,15 +14,16 @@ _CLOSE_ENOUGH = 1e-4  # to a scale at which the proof stops
 
 @dataclass(frozen=True)
 class Cell:
-    """`sets` are the numbers of the sets of matrices that may still serve it, and it is tried with the first.
+    """`sets` are the numbers of the sets of matrices that may serve it, and it is tried with the first.
 
-    `known` is the part of that proof which is done.
+    `known` is the part of that proof which is done. The last `refusals` sets have failed at its centre.
     """
 
     low: float
     high: float
     sets: tuple[int, ...]
     known: Known | None = None
+    refusals: int = 0
 
     @property
     def centre(self) -> float:
@@ -55,13 +56,30 @@ class Frontier:
     given_up: list[Cell] = field(default_factory=list)
     stops: dict[bool, Stop] = field(default_factory=dict)  # by whether they lie above the start
 
+    @property
+    def next_set(self) -> int:
+        """The set of matrices with which the cell nearest to the start is to be tried."""
+        return min(self.waiting, key=self._distance).sets[0]
+
+    def _distance(self, cell: Cell) -> float:
+        return abs(cell.centre - self.start)
+
     def take(self, most: int) -> list[Cell]:
-        """The cells nearest to the start, all for the same set of matrices."""
-        self.waiting.sort(key=lambda cell: abs(cell.centre - self.start))
+        """The cells nearest to the start that wait for the `next_set`."""
+        self.waiting.sort(key=self._distance)
         chosen = [cell for cell in self.waiting if cell.sets[0] == self.waiting[0].sets[0]][:most]
         taken = set(map(id, chosen))
         self.waiting = [cell for cell in self.waiting if id(cell) not in taken]
         return chosen
+
+    def refuse(self, cell: Cell, stop: Stop) -> None:
+        """The cell's first set fails at its centre. The proof stops there once all of them have."""
+        if cell.refusals + 1 < len(cell.sets):
+            self.waiting.append(
+                Cell(cell.low, cell.high, (*cell.sets[1:], cell.sets[0]), None, cell.refusals + 1)
+            )
+        else:
+            self.stop(cell, stop)
 
     def stop(self, cell: Cell, stop: Stop) -> None:
         """Nothing beyond the cell's centre is tried any more."""
@@ -71,7 +89,7 @@ class Frontier:
             self.stops[above] = stop
         halves = cell.cut(2, None)
         self.given_up.append(halves[above])
-        self.waiting += halves[not above].cut(4, None)
+        self.waiting += halves[not above].cut(8, None)
 
     def drop_hopeless(self) -> None:
         """Gives up the cells that lie beyond a stop, or very close to one."""

@@ -1,5 +1,6 @@
 """Examines cells of load scales under one set of matrices: the steady state, each device, and the network."""
 
+import time
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ THE_GRID = "the grid"
 class Known:
     """What is `proved` of the steady state in a cell: of each listed subsystem, and last of the network.
 
-    No other steady state lies within `alone_within` of the affine part of `steady_state`.
+    No other steady state lies within `alone_within` of the polynomial part of `steady_state`.
     """
 
     proved: np.ndarray
@@ -41,11 +42,14 @@ class Known:
     def is_about(self, steady_state: Affine, low: float, high: float) -> bool:
         """Whether that steady state, over a part of this cell, is surely the same one."""
         whole, part = (
-            coordinates(*np.reshape(ends, (2, 1, 1)))[0] for ends in ((self.low, self.high), (low, high))
+            coordinates(*np.reshape(ends, (2, 1, 1)), quadratic=True)[0]
+            for ends in ((self.low, self.high), (low, high))
         )
         place = quotient(part + Form.constant(-whole.centre), Form.constant(whole.slopes[0]))
         own = self.steady_state
-        line = Affine.vectors(own.centre) + Affine.of([place], 1, 1) * Affine.vectors(own.slopes[0])
+        line = Affine.vectors(own.centre)
+        for power, factors in zip((place, place * place), own.slopes, strict=True):
+            line = line + Affine.of([power], 1, len(own.slopes)) * Affine.vectors(factors)
         return bool(np.all((steady_state - line).magnitude <= self.alone_within))
 
 
@@ -62,11 +66,12 @@ class PieceProver:
     """For a certificate's top level or one of its pieces, whose matrices have passed the recheck."""
 
     def __init__(
-        self, certificate: Certificate, piece: Piece, steady: SteadyCells, threads: Executor
+        self, certificate: Certificate, piece: Piece, steady: SteadyCells, threads: Executor, deadline: float
     ) -> None:
         self.piece = piece
         self._steady = steady
         self._threads = threads
+        self._deadline = deadline
         self._study = study = certificate.study
         first, last = (with_matrices(certificate, end) for end in (piece.ends[0], piece.ends[-1]))
         self._first = first
@@ -87,10 +92,13 @@ class PieceProver:
     def examine(
         self, low: np.ndarray, high: np.ndarray, centres: Points, known: Sequence[Known | None]
     ) -> Examined:
-        """`centres` are kras's steady states halfway. What is `known` of a wider cell is not proved again."""
-        (scale,) = coordinates(low[:, None], high[:, None])
+        """`centres` are kras's steady states halfway. What is `known` of a wider cell is not proved again.
+
+        It raises TimeoutError once the deadline has passed.
+        """
+        (scale,) = coordinates(low[:, None], high[:, None], quadratic=True)
         with np.errstate(all="ignore"):
-            root, given = self._steady.solve(Affine.of([scale], len(low), 1), centres)
+            root, given = self._steady.solve(Affine.of([scale], len(low), len(scale.slopes)), centres)
             proved = np.zeros((len(low), self.parts), bool)
             for row, earlier in enumerate(known):
                 if earlier and earlier.is_about(root.value[[row]], low[row], high[row]):
@@ -124,9 +132,10 @@ class PieceProver:
         share = Form.constant(0.0)
         if len(self.piece.ends) > 1:
             share = clipped(quotient(scale + -low, high + -low), share, Form.constant(1.0))
-        return Affine.of([share], cells, 1).reshaped(-1, 1, 1)
+        return Affine.of([share], cells, len(scale.slopes)).reshaped(-1, 1, 1)
 
     def _device(self, subsystem: Subsystem, state: GridState, shares: Affine) -> Findings:
+        self._keep_time()
         centre = self._study.equations.local(subsystem, state.points)
         try:
             with np.errstate(all="ignore"):
@@ -135,6 +144,10 @@ class PieceProver:
             raise _named(subsystem, error) from None
         found.add(self._turning(subsystem, state))
         return found
+
+    def _keep_time(self) -> None:
+        if time.monotonic() > self._deadline:
+            raise TimeoutError
 
     def _turning(self, subsystem: Subsystem, state: GridState) -> Findings:
         if self._study.network.island_of(subsystem.bus) not in framed_islands(self._first):
@@ -148,6 +161,7 @@ class PieceProver:
         findings = Findings.of(np.ones(len(state.points), bool), Cause.NONE)
         jacobians = {}
         for one in self._folded:
+            self._keep_time()
             try:
                 rest = self._steady.rest(one, state)
                 values = model_of(one.structure).over(rest.inputs)

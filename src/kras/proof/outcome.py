@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kras.certificate.model import Certificate, Evidence
+from kras.system.linear_model import leak_of
 from kras.verify.recheck import Verdict
 
 
@@ -35,6 +36,18 @@ class Proof:
 def as_evidence(proof: Proof) -> list[Evidence]:
     """What a certificate records of it: nothing, unless something was proved."""
     return list(proof.evidence)
+
+
+def limits_of(certificate: Certificate) -> list[str]:
+    """What any proof for this certificate leaves out."""
+    limits = []
+    if certificate.tolerances:
+        limits.append("this is with the study's own parameters, and not with their tolerances")
+    if leak_of(certificate.study):
+        limits.append("this is of the model with the integrators' leak, and says nothing of the one without")
+    if certificate.frames:
+        limits.append("that the devices turn with the grid is checked at points")
+    return limits
 
 
 def with_proof(certificate: Certificate, verdict: Verdict, proof: Proof) -> Certificate:

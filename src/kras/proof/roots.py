@@ -1,10 +1,10 @@
 """Proves that equations have a root throughout each cell, and encloses it, by Krawczyk's test.
 
-With an affine guess ŵ(ξ) and an approximate inverse Y of the Jacobian, e ↦ e - Y F(ŵ + e) maps the box
+With a guess ŵ(ξ) and an approximate inverse Y of the Jacobian, e ↦ e - Y F(ŵ + e) maps the box
 |e| ≤ r into itself where |Y F(ŵ)| + |I - Y J| r < r. It then has exactly one fixed point there: a root.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -47,19 +47,24 @@ class Root:
     exists: np.ndarray
     torn: np.ndarray
     astray: np.ndarray
-    alone_within: np.ndarray  # no other root lies this near to the affine part of `value`
+    alone_within: np.ndarray  # no other root lies this near to the polynomial part of `value`
 
 
 def enclosed_root(equations: Square, given: Affine, guess: np.ndarray) -> Root:
     """`guess` has the root at each cell's centre, nearly."""
-    near = Affine(given.centre, _PROBE * given.slopes, 0 * given.radius)
+    near = replace(given, slopes=_PROBE * given.slopes, radius=0 * given.radius)
     at_centre = equations.over(joined([near, Affine.vectors(guess)], -1))
     residual = at_centre.outputs
     inverse = inverted(_regular(at_centre.jacobian, residual)[0])
     step = _times(inverse, residual.centre)
     astray = ~np.all(np.abs(step) <= SAME_ROOT * np.maximum(1, np.abs(guess)), axis=1)
     slopes = np.nan_to_num(-_times(inverse, residual.slopes) / _PROBE)
-    line = Affine(np.where(astray[:, None], guess, guess - step), slopes, np.zeros(guess.shape))
+    line = Affine(
+        np.where(astray[:, None], guess, guess - step), slopes, np.zeros(guess.shape), given.quadratic_in
+    )
+    if given.quadratic_in:
+        bends = _times(inverse, equations.over(joined([given, line], -1)).outputs.slopes)
+        line = replace(line, slopes=slopes - np.nan_to_num(bends))
 
     residual = equations.over(joined([given, line], -1)).outputs
     first = _times_bound(inverse, residual)
