@@ -1,9 +1,18 @@
 import shutil
 import warnings
+from dataclasses import replace
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import kras
+from kras.report.contents import ReportContents
+from kras.report.device_views import _grid, _signs
+from kras.report.refusals import Request
+from kras.report.summary import summary_of
+from kras.search.outages import Outage
+from kras.system.tolerances import Tolerance
 from support import entries
 
 HOSTILE = "<script>alert(1)</script><b>Ж发电"
@@ -83,3 +92,74 @@ def test_run_takes_a_network_and_keeps_a_study_that_was_edited(command, tmp_path
     assert done.json["notes"][0].split(".")[0] in (tmp_path / "out/report.html").read_text(
         encoding="utf-8"
     ).replace("&#39;", "'")
+
+
+def rows_of(contents):
+    return dict(summary_of(contents).rows + summary_of(contents).scope)
+
+
+def contents_of(done, **changes):
+    request = Request(done.study, done.result.certificate.claims.rule, (0.9, 1.1))
+    return replace(ReportContents(request, done.result, done.load_range, outages=done.outages), **changes)
+
+
+def test_the_damping_along_the_range_is_that_of_the_eigenvalues(done):
+    assert (done.damping[0].scale, done.damping[-1].scale) == done.load_range.system
+    for sample in (done.damping[0], done.damping[-1]):
+        values = kras.eigenvalues(done.study, sample.scale).values
+        assert sample.damping == pytest.approx(min(-values.real / abs(values)))
+    assert f"{100 * min(one.damping for one in done.damping):.2f} %" in dict(done.summary.rows)["Damping"]
+
+
+def test_the_summary_tells_the_range_that_was_claimed_from_the_followed_and_the_proved_one(done):
+    low, high = (f"{done.load_range.mw(scale):.0f}" for scale in (0.9, 1.1))
+    checked = rows_of(contents_of(done))["Checked"]
+    assert "not proved" in checked and f"made for {low} to {high} MW (load scales 0.9 to 1.1)" in checked
+    assert f"from {low} to {high} MW" in rows_of(contents_of(done, proved_loads=(0.9, 1.1)))["Proved"]
+
+
+def test_an_end_is_blamed_on_the_grid_only_where_the_eigenvalues_end_too(done):
+    ranges = replace(
+        done.load_range,
+        system=(0.5, 1.2),
+        single=(0.5, 1.2),
+        subsystems={"SG": (0.1, 1.2), "CD": (0.5, 2.0)},
+        stable=(0.5, 1.9),
+        stable_ends=("a limiter acts", "it folds"),
+    )
+    rows = rows_of(contents_of(done, ranges=ranges))
+    assert rows["Lower end"].endswith("(load scale 0.5). Below that, a limiter acts.")
+    assert "Only the certificate ends there, as SG leaves its region" in rows["Upper end"]
+    assert rows["Upper end"].endswith("(load scale 1.9). Above that, it folds.")
+
+
+def test_an_unstable_outage_is_the_next_step_and_outages_say_that_they_lack_the_tolerances(done):
+    outages = replace(
+        done.outages, outages=[*done.outages.outages, Outage(7, 8, "2", "unstable", "it swings")]
+    )
+    result = replace(
+        done.result, certificate=replace(done.result.certificate, tolerances=(Tolerance("M", 0.1),))
+    )
+    rows = rows_of(contents_of(done, outages=outages, result=result))
+    assert "branch 7-8 circuit 2. It swings." in rows["Next step"]
+    assert "1 unstable" in rows["Outages"] and "without the tolerances" in rows["Outages"]
+    assert "M ±10 %" in rows["Tolerances"]
+
+
+def test_a_refusal_shows_the_mode_at_the_load_at_which_it_fails(ieee39):
+    contents = ReportContents(Request(ieee39, span=(1, 1.8)), kras.certify(ieee39, loads=(1, 1.8)))
+    assert contents.scale_of_modes == 1.8
+    assert contents.modes[0].value == pytest.approx(0.004477, abs=1e-6)
+    assert next(iter(contents.participation)) == "SG3"
+
+
+def test_the_saved_picture_of_the_range_is_in_mw(done):
+    chart = kras.plot_load_range(done.load_range, mw=True).axes[0]
+    assert chart.get_xlabel() == "total load (MW)" and chart.lines[0].get_xdata()[0] == done.load_range.mw(1)
+
+
+def test_a_chart_that_is_refined_along_its_edge_has_the_sign_of_every_point():
+    disc = SimpleNamespace(margins=lambda points: 0.53 - np.hypot(points[..., 0], points[..., 1] - 0.1))
+    corners = -np.ones(2), np.ones(2)
+    signs = _signs(disc, *corners)
+    assert np.mean((signs > 0) == (disc.margins(_grid(*corners, len(signs))) > 0)) > 0.998

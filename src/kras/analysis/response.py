@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kras.analysis.screening import require_same_study
-from kras.analysis.storage import along, watch_for
+from kras.analysis.storage import NO_STORAGE_FUNCTION, along, watch_for
 from kras.errors import InputError, notify, quoted, some
 from kras.files import PathLike, write_csv
 from kras.formats.arguments import CertificateSource, as_certificate
@@ -27,7 +27,8 @@ class Simulation(Tabular):
     """Every array has a row for each `time`, in which an event appears twice: before it, and after.
 
     `storage`, `outside` and `covered` need a certificate. Between events, `storage` falls wherever `covered`
-    holds. A P with a slope is held, from one event to the next, at its value at the end of that time.
+    holds. A storage matrix with a slope is held, between two events, at its value at the end of that time.
+    A certificate with terminal ports has no storage function, and `storage_note` then says so.
     """
 
     study: Study
@@ -41,6 +42,7 @@ class Simulation(Tabular):
     covered: np.ndarray | None = None
     powers: dict[str, np.ndarray] = field(default_factory=dict)  # P + jQ that each device injects, p.u.
     out_of_step: dict[str, float] = field(default_factory=dict)  # when it had slipped a whole turn, s
+    storage_note: str = ""
 
     @property
     def settled(self) -> bool:
@@ -91,6 +93,10 @@ def simulate(
         if fault := judge.fault or judge.piece_fault:
             raise InputError(f"the certificate is not valid: {fault}")
         study = given.study
+    storage_note = NO_STORAGE_FUNCTION if given and given.terminal else ""
+    if storage_note:
+        notify(storage_note)
+        given = None
     events = [events] if isinstance(events, Event) else list(events)
     path = integrate(study, until, events, steps, watch_for(given) if given else Watch())
     model = path.model
@@ -137,4 +143,5 @@ def simulate(
         covered,
         powers,
         path.out_of_step,
+        storage_note,
     )

@@ -12,6 +12,11 @@ from kras.system.time_model import Snapshot, Watch
 from kras.verify.coupling import NetworkSides
 from kras.verify.local import margins_at
 
+NO_STORAGE_FUNCTION = (
+    "the certificate has terminal ports, which speak of steady states alone, so there is no storage function "
+    "and no region to follow in time; certify with --ports common for those"
+)
+
 
 class StorageHistory(NamedTuple):
     """At each time: the storage function, which subsystems are outside their regions, and if it must fall."""

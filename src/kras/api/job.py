@@ -4,52 +4,55 @@ import itertools
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Unpack
 
 from kras import progress
+from kras.analysis.damping import DampingAt
 from kras.analysis.ranges import LoadRange, followed_range
 from kras.api import searches
 from kras.api.outages import outages as outage_verdicts
+from kras.api.results_folder import CERTIFICATE, REPORT, publish, refusal_name, write_report
 from kras.certificate.model import Certificate, nonlinear_regions, with_evidence
 from kras.certificate.region import Region
-from kras.devices.units.drawn import DrawnDevice
 from kras.errors import InputError, notify
-from kras.files import PathLike, check_writable, replacing, write_csv, write_text
+from kras.files import PathLike, check_writable, write_csv
 from kras.formats.study_file import StudySource, load_study
 from kras.formats.template import init_study
 from kras.grid.readers import NETWORK_ENDINGS
 from kras.proof.boxes import Proof, as_evidence, prove
 from kras.regions.sweeps import Sweep, sweep
 from kras.report.charts import plot_load_range
-from kras.report.cross_section import plot_region
-from kras.report.device_views import nearness
+from kras.report.contents import ReportContents, by_room
+from kras.report.device_views import Chart, device_charts, plot_chart
 from kras.report.figures import save_figure
-from kras.report.findings import Findings
 from kras.report.page import render_page
+from kras.report.refusals import Request
+from kras.report.summary import summary_of
+from kras.report.wording import Summary
 from kras.search.budget import Budget
 from kras.search.outages import Outages
 from kras.search.outcome import Result
-from kras.system.loading import default_dispatch, load_rule
+from kras.system.loading import default_dispatch
 from kras.system.study import Study
 from kras.tabular import Tabular
 
 _SAMPLES = 1_000_000
 _PROOF_SECONDS = 6.0
 _SWEEP_SECONDS = 20.0  # no further kernel is compiled after this
-_PLOT_SECONDS = 20.0
 _MOST_PLOTS = 16
 _MOST_KINDS_FOR_A_PROOF = 8
-_FOR_OUTAGES = ("loads", "damping", "decay", "dispatch_limits", "buses", "areas", "seconds")
+_FOR_OUTAGES = ("loads", "damping", "decay", "dispatch_limits", "buses", "areas", "ports", "seconds")
 
 
 @dataclass(frozen=True)
 class Run(Tabular):
     """What `run` found and wrote.
 
-    Where nothing was certified, there is only the `result` and its `report`.
+    `damping` has the least damped mode at the power flow and at some loads of the range, by eigenvalues.
+    `summary` is the answer in words. Where nothing was certified, there is no range, sweep, proof or outage.
     """
 
     result: Result
@@ -60,8 +63,11 @@ class Run(Tabular):
     report: Path | None = None
     outages: Outages | None = field(default=None, repr=False)
     study: Study | None = field(default=None, repr=False)
+    damping: tuple[DampingAt, ...] = field(default=(), repr=False)
+    summary: Summary | None = field(default=None, repr=False)
 
     def table(self) -> tuple[list[str], list[tuple]]:
+        """Each claim with its evidence, or else the reason."""
         return self.result.table()
 
 
@@ -82,24 +88,22 @@ def run(
     `init_study`. `backend` and `options` are those of `certify`. With nothing to cover among them, it goes
     towards both ends of the stable load range. `dispatch` is on by default where nothing fixes the angle and
     no device is the `balance`. `outages` adds a verdict for each branch, at the `loads` if they are given.
+
+    The results take the place of those of an earlier run, unless nothing was certified. A file that kras did
+    not write, or that was changed since, is never removed.
     """
     folder = Path(folder)
-    check_writable(folder / "certificate.json")
+    check_writable(folder / CERTIFICATE)
     study = _study_for(study, folder, dyr, reading or {})
     if dispatch is None:
         dispatch = default_dispatch(study)
     result = searches.certify(study, backend=backend, dispatch=dispatch, widen=True, **options)
+    request = Request.of(study, dispatch, options)
     if (certificate := result.certificate) is None:
-        limits = options.get("dispatch_limits", "on")
-        rule = load_rule(study, dispatch, options.get("buses"), options.get("areas"), limits)
-        report = folder / (
-            "report-not-certified.html" if (folder / "certificate.json").exists() else "report.html"
-        )
-        write_text(report, render_page(Findings(study, rule, result, asked=options.get("loads"))))
-        return Run(result, files=(report,), report=report, study=study)
+        return _written(ReportContents(request, result), folder)
+    request = replace(request, rule=certificate.claims.rule)
     ranges = followed_range(certificate, just_rechecked=True)
-    near = nearness(certificate, ranges)
-    tightest = sorted(certificate.regions, key=lambda region: near.reserves[region.name])
+    tightest = list(map(certificate.region, by_room(ranges, {})))
     radius = options.get("box") or None
     sweeps = _sweeps([region for region in tightest if not region.subsystem.device.linear], radius, backend)
     if proof := _best_proof(certificate):
@@ -109,29 +113,49 @@ def run(
     if outages:
         shared: dict[str, Any] = {key: value for key, value in options.items() if key in _FOR_OUTAGES}
         branches = outage_verdicts(study, dispatch=dispatch, **shared)
-    # Files appear only once all of them are ready.
+    contents = ReportContents(request, result, ranges, sweeps, radius, branches)
+    return replace(_written(contents, folder), proof=proof)
+
+
+def _written(contents: ReportContents, folder: Path) -> Run:
+    """Files appear only once all of them are ready."""
+    summary = summary_of(contents)
+    report = REPORT if contents.result.certified else refusal_name(folder)
     with tempfile.TemporaryDirectory() as scratch:
         drafts = Path(scratch)
-        certificate.save(drafts / "certificate.json")
-        rows = [
-            (one.device, radius or "own extent", one.samples, one.inside, one.worst_margin) for one in sweeps
-        ]
-        write_csv(drafts / "sweeps.csv", ("subsystem", "box", "samples", "inside", "worst margin"), rows)
-        if branches:
-            branches.save(drafts / "outages.csv")
-            if branches.certificate:
-                branches.certificate.save(drafts / "outages-certificate.json")
-        save_figure(plot_load_range(ranges), drafts / "load-range.png", dpi=150)
-        _plot_sections(tightest, drafts, backend)
-        findings = Findings(study, certificate.claims.rule, result, ranges, near, sweeps, radius, branches)
-        write_text(drafts / "report.html", render_page(findings))
-        files = [folder / draft.name for draft in sorted(drafts.iterdir())]
-        for file in files:
-            check_writable(file)
-        for file in files:
-            with replacing(file) as target:
-                target.write_bytes((drafts / file.name).read_bytes())
-    return Run(result, ranges, tuple(sweeps), proof, tuple(files), folder / "report.html", branches, study)
+        charts = _save_results(contents, drafts)
+        write_report(drafts / report, render_page(contents, summary, charts))
+        files = publish(drafts, folder)
+    return Run(
+        contents.result,
+        contents.ranges,
+        tuple(contents.sweeps),
+        files=tuple(files),
+        report=folder / report,
+        outages=contents.outages,
+        study=contents.request.study,
+        damping=tuple(contents.damping),
+        summary=summary,
+    )
+
+
+def _save_results(contents: ReportContents, drafts: Path) -> dict[str, list[Chart]]:
+    """All but the report. It returns the devices' charts, which the report shows too."""
+    certificate, ranges = contents.result.certificate, contents.ranges
+    if not (certificate and ranges):
+        return {}
+    certificate.save(drafts / CERTIFICATE)
+    box = contents.radius or "own extent"
+    rows = [(one.device, box, one.samples, one.inside, one.worst_margin) for one in contents.sweeps]
+    write_csv(drafts / "sweeps.csv", ("subsystem", "box", "samples", "inside", "worst margin"), rows)
+    if branches := contents.outages:
+        branches.save(drafts / "outages.csv")
+        if branches.certificate:
+            branches.certificate.save(drafts / "outages-certificate.json")
+    save_figure(plot_load_range(ranges, mw=True), drafts / "load-range.png", dpi=150)
+    charts = device_charts(certificate, contents.narrowest_first(), ranges.single or (1.0, 1.0))
+    _plot_charts(certificate.study, charts, drafts)
+    return charts
 
 
 def _study_for(source: StudySource, folder: Path, dyr: PathLike | None, reading: dict[str, Any]) -> Study:
@@ -186,29 +210,21 @@ def _best_proof(certificate: Certificate) -> Proof | None:
     return best
 
 
-def _plot_sections(tightest: list[Region], folder: Path, backend: str) -> None:
+def _plot_charts(study: Study, charts: Mapping[str, list[Chart]], folder: Path) -> None:
     """Of many devices: the tightest of each model, then the tightest of the rest."""
-    dynamic = [region for region in tightest if region.subsystem.structure.states]
-    firsts = {region.subsystem.structure: region for region in reversed(dynamic)}.values()
-    chosen = sorted(dynamic, key=lambda region: region not in firsts)[:_MOST_PLOTS]
-    budget = Budget(_PLOT_SECONDS)
+    firsts = {study.subsystem(name).structure: name for name in reversed(list(charts))}.values()
+    chosen = sorted(charts, key=lambda name: name not in firsts)[:_MOST_PLOTS]
     with progress.task("Plotting", len(chosen)) as advance:
-        for region, name in zip(chosen, _file_names(chosen), strict=True):
-            is_unit = isinstance(region.subsystem.device, DrawnDevice)
-            if budget.left > 0 or not is_unit:
-                save_figure(
-                    plot_region(region, ("P", "Q") if is_unit else None, backend=backend),
-                    folder / name,
-                    dpi=150,
-                )
+        for name, file in zip(chosen, _file_names(chosen), strict=True):
+            save_figure(plot_chart(name, charts[name][0]), folder / file, dpi=150)
             advance(1)
 
 
-def _file_names(regions: list[Region]) -> Iterator[str]:
+def _file_names(names: list[str]) -> Iterator[str]:
     """Safe in any folder, and different even where case is ignored."""
     used = set()
-    for number, region in enumerate(regions, start=1):
-        stem = re.sub(r"[^A-Za-z0-9]+", "_", region.name)[:40]
+    for number, name in enumerate(names, start=1):
+        stem = re.sub(r"[^A-Za-z0-9]+", "_", name)[:40]
         stem = f"{stem}-{number}" if stem.lower() in used else stem
         used.add(stem.lower())
         yield f"region-{stem}.png"

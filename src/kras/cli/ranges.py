@@ -27,10 +27,11 @@ def load_range(
         from kras.report.figures import save_figure
 
         save_figure(kras.plot_load_range(ranges), output)
-    rows = [(name, *(ends or ("none", ""))) for name, ends in ranges.subsystems.items()]
+    value = loaded.claims.rule.value
+    rows = [(name, *(map(value, ends) if ends else ("none", ""))) for name, ends in ranges.subsystems.items()]
     lines = [
-        *table(("subsystem", "from", "to"), rows),
         *range_lines(ranges, loaded),
+        *table(("subsystem", "from", "to"), rows),
         *note_lines(loaded.study.notes),
     ]
     finish(as_json, range_values(ranges) | {"notes": loaded.study.notes}, lines)
@@ -70,7 +71,8 @@ def range_lines(ranges: "LoadRange", certificate: "Certificate") -> list[str]:
     if ranges.pieces and ranges.single:
         lines.append(f"Without its pieces: {span(ranges.single)}")
     if ranges.stable:
-        lines.append(f"Stable range: {span(ranges.stable)}")
+        title = f"Range with {certificate.requirement}" if certificate.requirement else "Stable range"
+        lines.append(f"{title}, by eigenvalues: {span(ranges.stable)}")
         for side, end, why in zip(("below", "above"), ranges.stable, ranges.stable_ends, strict=True):
             if end:
                 lines.append(f"  {side} {rule.value(end)}, {why}")

@@ -1,7 +1,8 @@
 """The commands that search for certificates."""
 
+import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -20,7 +21,7 @@ from kras.cli.options import (
     Swing,
     protect,
 )
-from kras.cli.ranges import range_lines, range_values
+from kras.cli.ranges import range_values
 from kras.cli.search_flags import SearchFlags, with_search_flags
 from kras.cli.terminal import finish
 from kras.cli.verdicts import conclude, verdict_of
@@ -74,16 +75,37 @@ def run(
         **options,
     )
     assert done.study is not None
-    values, lines = verdict_of(done.result, done.study)
-    values |= {"files": [str(file) for file in done.files], "report": str(done.report)}
-    if done.load_range and done.result.certificate:
+    values, lines = verdict_of(done.result, done.study, done.summary, with_evidence=False)
+    lines.append(f"Report{', with the evidence' if done.result.certified else ''}: {done.report}")
+    finish(as_json, values | _run_values(done), lines, success=done.result.certified)
+
+
+def _run_values(done: "kras.Run") -> dict[str, Any]:
+    values: dict[str, Any] = {
+        "files": [str(file) for file in done.files],
+        "report": str(done.report),
+        "least_damping": min((one.damping for one in done.damping), default=None),
+        "damping_along": [
+            {"scale": one.scale, "damping": one.damping, "hz": abs(one.mode.imag) / math.tau}
+            | ({"mw": done.load_range.mw(one.scale)} if done.load_range else {})
+            for one in done.damping
+        ],
+    }
+    if done.load_range:
         of_range = range_values(done.load_range)
-        values |= {key: of_range[key] for key in ("system", "stable", "mw")}
+        keys = ("system", "stable", "mw", "stable_ends", "remarks", "transfer_mw")
+        values |= {key: of_range[key] for key in keys if key in of_range}
         if done.load_range.transfer:
-            values["transfer_mw"] = done.load_range.transfer_mw
+            values["tie_mw"] = done.load_range.tie_mw
         values["proved_box"] = done.proof.box if done.proof and done.proof.proved else None
-        lines += range_lines(done.load_range, done.result.certificate)
-    finish(as_json, values, [*lines, f"Report: {done.report}"], success=done.result.certified)
+    if done.outages:
+        values["outages"] = [
+            {"from": one.start, "to": one.end, "circuit": one.circuit}
+            | {"verdict": one.verdict, "reason": one.reason, "loads": one.loads}
+            for one in done.outages.outages
+        ]
+        values["outage_scope"] = done.outages.scope
+    return values
 
 
 @with_search_flags
@@ -98,6 +120,8 @@ def certify(
     as_json: Json = False,
 ) -> None:
     """Find a certificate for the power flow, and for all that is asked besides."""
+    from kras.report.refusals import Request
+
     is_file = output and (output.is_file() or not output.exists())
     options = flags.options(output.with_name(output.name + ".state") if output and is_file else None)
     protect(output, study, flags.conditions, *(models or ()))
@@ -111,7 +135,7 @@ def certify(
     result = kras.certify(loaded, dispatch=bool(flags.dispatch), backend=flags.backend, **options)
     if plot and result.history:
         save_figure(kras.plot_iterations(result), plot)
-    conclude(result, loaded, output, as_json)
+    conclude(result, loaded, output, as_json, Request.of(loaded, bool(flags.dispatch), options))
 
 
 COMMANDS = run, certify

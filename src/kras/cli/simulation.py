@@ -75,13 +75,17 @@ def simulate(
         for name, time in result.out_of_step.items()
     ]
     lines += [] if result.settled or result.stopped else ["It has not settled by then."]
-    lines += [f"Outside their regions at some time: {', '.join(left) or 'none'}."] if given else []
+    if result.storage_note:
+        lines.append("The certificate has terminal ports, so no storage function is shown.")
+    elif given:
+        lines.append(f"Outside their regions at some time: {', '.join(left) or 'none'}.")
     values = {
         "until": result.time[-1],
         "stopped": result.stopped,
         "settled": result.settled,
         "out_of_step": result.out_of_step,
         "outside": left,
+        "storage_note": result.storage_note,
         "notes": loaded.notes,
         "files": list(map(str, files)),
     }

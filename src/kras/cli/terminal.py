@@ -16,20 +16,30 @@ from kras.progress import Advance
 
 _shown: set[str] = set()
 _SECONDS_BETWEEN_LINES = 30.0
+_IN_ASCII = str.maketrans({"±": "+/-", "·": "*", "ε": "epsilon", "ζ": "zeta", "≻": ">"})
 
 
 def printable(text: str) -> str:
-    """Control characters from a user's file are spelled out, so that none reaches the terminal."""
+    """Control characters from a user's file are spelled out, so that none reaches the terminal.
+
+    So are kras's own signs, where the console lacks them.
+    """
+    try:
+        text.encode(getattr(sys.stdout, "encoding", None) or "utf-8")
+    except UnicodeEncodeError:
+        text = text.translate(_IN_ASCII)
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    """Prints each notice or warning once."""
     if str(message) not in _shown and "compilation cache" not in str(message):
         _shown.add(str(message))
         print(f"{'notice' if category is Notice else 'warning'}: {printable(str(message))}", file=sys.stderr)
 
 
 def finish(as_json: bool, values: dict[str, Any], lines: Iterable[str], *, success: bool = True) -> None:
+    """Prints a command's result, and exits 1 unless it is a `success`."""
     print(json.dumps(_plain(values)) if as_json else "\n".join(map(printable, lines)))
     if not success:
         raise typer.Exit(1)
@@ -46,16 +56,19 @@ def _plain(value: Any) -> Any:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> list[str]:
+    """Lines with the cells in columns."""
     cells = [[str(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
 def note_lines(notes: Iterable[str]) -> list[str]:
+    """What was assumed, dropped or changed."""
     return [f"Note: {note}" for note in notes]
 
 
 def point_text(names: Sequence[str], values: Iterable[float]) -> str:
+    """Such as "delta = 0.3, E = 1.1"."""
     return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
 
 

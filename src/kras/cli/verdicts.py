@@ -1,4 +1,4 @@
-"""Verdicts and ranges as lines and as JSON."""
+"""Verdicts as lines and as JSON. The lines give the verdict, what limits it, the notes, and the evidence."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -9,29 +9,55 @@ from kras.cli.terminal import finish, note_lines
 
 if TYPE_CHECKING:
     from kras.certificate.model import Certificate, Evidence
+    from kras.report.refusals import Request
+    from kras.report.wording import Summary
     from kras.search.outcome import Result
     from kras.system.study import Study
+    from kras.verify.recheck import Verdict
 
 Output = tuple[dict[str, Any], list[str]]
 
 
-def described(certified: bool, reason: str, evidence: "Sequence[Evidence]", notes: Sequence[str]) -> Output:
-    """Any verdict, with its evidence and its notes."""
-    lines = [f"{'Certified' if certified else 'Not certified'}: {reason}"]
-    lines += [f"  {item.claim}: {item.level} ({item.detail})" for item in evidence]
+def described(
+    certified: bool,
+    reason: str,
+    evidence: "Sequence[Evidence]",
+    notes: Sequence[str],
+    summary: "Summary | None" = None,
+) -> Output:
+    """Any verdict, with its notes and its evidence. In the lines, a `summary` stands for the reason."""
+    from kras.report.wording import in_words
+
+    lines = [f"{'Certified' if certified else 'Not certified'}: {summary.headline if summary else reason}"]
+    if summary:
+        lines += [f"{label}: {text}" for label, text in (*summary.rows, *summary.scope)]
+    lines += note_lines(notes)
+    if evidence:
+        lines.append("Evidence:")
+        lines += [f"  {in_words(item.claim)}: {item.level} ({item.detail})" for item in evidence]
     details = [dataclasses.asdict(item) for item in evidence]
-    return {"certified": certified, "reason": reason, "evidence": details, "notes": notes}, [
-        *lines,
-        *note_lines(notes),
-    ]
+    return {"certified": certified, "reason": reason, "evidence": details, "notes": notes}, lines
 
 
-def verdict_of(result: "Result", study: "Study") -> Output:
-    """A search's verdict, and how it was found."""
+def rechecked(certificate: "Certificate", verdict: "Verdict", load: float | None) -> Output:
+    """What `check` found, of all the claims or at one `load` scale."""
+    from kras.report.wording import claims_summary
+
+    summary = claims_summary(certificate, load) if verdict.certified else None
+    return described(verdict.certified, verdict.reason, verdict.evidence, verdict.notes, summary)
+
+
+def verdict_of(
+    result: "Result", study: "Study", summary: "Summary | None" = None, *, with_evidence: bool = True
+) -> Output:
+    """A search's verdict, and how it was found. The JSON always has the evidence."""
+    from kras.report.wording import means_of, plural
+
     certificate = result.certificate
-    values, lines = described(
-        result.certified, result.reason, certificate.evidence if certificate else (), study.notes
-    )
+    evidence = certificate.evidence if certificate else ()
+    values, lines = described(result.certified, result.reason, evidence, study.notes, summary)
+    if not with_evidence:
+        lines = described(result.certified, result.reason, (), study.notes, summary)[1]
     values |= {
         "status": result.status,
         "limiting": result.limiting,
@@ -42,9 +68,8 @@ def verdict_of(result: "Result", study: "Study") -> Output:
         "pieces": len(certificate.pieces) if certificate else 0,
     }
     if certificate:
-        lines.append(
-            f"Method: {', '.join([result.method, f'{result.iterations} iterations', *_means(certificate)])}"
-        )
+        how = [result.method, plural(result.iterations, "iteration"), *means_of(certificate)]
+        lines.append(f"Method: {', '.join(how)}")
         values |= dataclasses.asdict(certificate.requirement)
         values["ports"] = "terminal" if certificate.terminal else "common"
         values["tolerances"] = {tolerance.name: tolerance.share for tolerance in certificate.tolerances}
@@ -54,27 +79,24 @@ def verdict_of(result: "Result", study: "Study") -> Output:
     return values, lines
 
 
-def _means(certificate: "Certificate") -> list[str]:
-    """What the certificate uses beyond the paper's constant matrices."""
-    means = []
-    if certificate.terminal:
-        means.append("terminal ports")
-    if certificate.filters:
-        means.append(f"port filters at {' and '.join(f'{pole:g}' for pole in certificate.filters)} rad/s")
-    if certificate.slopes:
-        means.append("slopes in the storage matrices")
-    if certificate.storage_for_each_point:
-        means.append("a storage matrix for each point that needs one")
-    if certificate.frames:
-        means.append("a following frame")
-    if count := len(certificate.pieces):
-        means.append("1 piece" if count == 1 else f"{count} pieces")
-    return means
+def _summary(result: "Result", request: "Request") -> "Summary":
+    from kras.report.refusals import refusal_summary
+    from kras.report.wording import afterword_rows, claims_summary
+
+    if result.certificate is None:
+        return refusal_summary(request, result)
+    summary = claims_summary(result.certificate)
+    return dataclasses.replace(summary, rows=[*summary.rows, *afterword_rows(result.reason)])
 
 
-def conclude(result: "Result", study: "Study", output: Path | None, as_json: bool) -> None:
-    """Saves the certificate if there is one, prints the verdict, and ends the command."""
-    values, lines = verdict_of(result, study)
+def conclude(
+    result: "Result", study: "Study", output: Path | None, as_json: bool, request: "Request | None" = None
+) -> None:
+    """Saves the certificate if there is one, prints the verdict, and ends the command.
+
+    With no `request`, the study is no grid, and the verdict has no MW.
+    """
+    values, lines = verdict_of(result, study, request and _summary(result, request))
     if result.certificate and output:
         result.certificate.save(output)
         lines.append(f"Certificate: {output}")

@@ -1,93 +1,145 @@
-"""For the report: how near each device is to its edge, and its charts as numbers."""
+"""Each device's charts of its region, as numbers for the page and as a picture."""
 
-from typing import Any, NamedTuple
+import textwrap
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from scipy import ndimage
 
 from kras import progress
-from kras.analysis.ranges import LoadRange
 from kras.certificate.model import Certificate
 from kras.certificate.region import Region
 from kras.regions.axes import Axes
-from kras.regions.nearness import reserves_at
 from kras.regions.sections import window
+from kras.report.figures import literal, new_figure, with_wide_fonts
+from kras.report.wording import Interval
 from kras.search.budget import Budget
-from kras.system.equations import Points
 from kras.system.loading import Loading
+from kras.system.true_models import region_fault
 
-_SMALL_CHANGES = 0.1 * 0.6 ** np.arange(16)  # of load scale
+INSIDE, OUTSIDE = "#cfe8d5", "#eceef1"
 _SIDE, _RAYS, _LENGTHS = 31, 12, 16
+_COARSE_SIDE, _REFINEMENTS = 16, 2
+_PATH_POINTS = 13
 _SECONDS = 25.0
 
 
-class Nearness(NamedTuple):
-    """Each subsystem's least reserve, over operating points at these load scales."""
+class Chart(NamedTuple):
+    """A cut through a region. `depth[j][i]` is positive where (`x[i]`, `y[j]`) is inside.
 
-    reserves: dict[str, float]
-    scales: np.ndarray
-    points: Points
+    `path` has the operating points at the load `scales`, projected onto the chart.
+    """
 
-
-def nearness(certificate: Certificate, ranges: LoadRange) -> Nearness:
-    """Over the single certificate's load range, or else as far as the load goes before some device leaves."""
-    loading = Loading(certificate.study, certificate.claims.rule)
-    low, high = ranges.single or (1.0, 1.0)
-    choices = [np.linspace(low, high, 13)] if low < high else 1 + np.outer(_SMALL_CHANGES, [-1, 0, 1])
-    for scales in choices:
-        points, found = loading.at_scales(scales)
-        least = reserves_at(certificate, points[found], scales[found]).min(axis=0, initial=1.0)
-        if least.min() > 0:
-            break
-    reserves = dict(zip(certificate.matrices, np.clip(least, 0, 1).tolist(), strict=True))
-    return Nearness(reserves, scales[found], points[found])
+    title: str
+    note: str
+    labels: list[str]
+    x: list[float]
+    y: list[float]
+    depth: list[list[int]]
+    centre: list[float]
+    path: list[list[float]]
+    scales: list[float]
 
 
-def device_charts(certificate: Certificate, near: Nearness) -> dict[str, list[dict[str, Any]]]:
-    """The tightest devices first, for as long as the time lasts."""
-    reserves, scales, points = near
-    regions = sorted(
-        (region for region in certificate.regions if region.subsystem.structure.states),
-        key=lambda region: reserves[region.name],
-    )
+def device_charts(certificate: Certificate, names: Sequence[str], loads: Interval) -> dict[str, list[Chart]]:
+    """In the order of `names`, for as long as the time lasts. The paths run over these `loads`."""
+    study = certificate.study
+    scales = np.unique(np.linspace(*loads, _PATH_POINTS))
+    points, found = Loading(study, certificate.claims.rule).at_scales(scales)
+    regions = [
+        region
+        for region in map(certificate.region, names)
+        if region.subsystem.structure.states and not region_fault(region.subsystem)
+    ]
     budget = Budget(_SECONDS)
     charts = {}
     with progress.task("Drawing the devices' charts", len(regions)) as advance:
         for region in regions:
             if budget.left > 0:
-                parameters, own = certificate.study.equations.local(region.subsystem, points)
+                along = study.equations.local(region.subsystem, points[found])
                 charts[region.name] = [
-                    _chart(plane, parameters, own, scales, certificate.study.network.base_mva)
-                    for plane in _planes(region)
+                    _chart(plane, plane.project(*along), scales[found], study.network.base_mva)
+                    for plane in _planes(region, certificate.storage_for_each_point)
                 ]
             advance(1)
     return charts
 
 
-def _planes(region: Region) -> list[Axes]:
-    names = region.coordinates
+def _planes(region: Region, own_storage: bool) -> list[Axes]:
+    """Terminal ports speak of steady states alone, so only the chart at rest means something with them."""
+    at_rest = Axes(region, ("terminal P", "terminal Q"), own_storage=own_storage)
+    if region.terminal:
+        return [at_rest]
     states = [state.name for state in region.subsystem.device.states if state.role != "speed"]
-    pairs = [("terminal P", "terminal Q"), names[-2:], *([states[:2]] if len(states) > 1 else [])]
-    return [Axes(region, pair) for pair in pairs]
+    pairs = [region.coordinates[-2:], *([states[:2]] if len(states) > 1 else [])]
+    return [at_rest, *(Axes(region, pair) for pair in pairs)]
 
 
-def _chart(
-    plane: Axes, parameters: np.ndarray, points: np.ndarray, scales: np.ndarray, mva: float
-) -> dict[str, Any]:
-    path = plane.project(parameters, points)
-    low, high = window(plane, plane.reserves, _RAYS, _LENGTHS, [path] * plane.at_rest)
-    x, y = np.linspace(low, high, _SIDE).T
-    values = np.clip(plane.reserves(np.stack(np.meshgrid(x, y), axis=-1)), -1, 1)
+def _chart(plane: Axes, path: np.ndarray, scales: np.ndarray, mva: float) -> Chart:
+    measure = plane.margins if plane.own_storage else plane.reserves
+    low, high = window(plane, measure, _RAYS, _LENGTHS, [path] * plane.at_rest)
+    values = _signs(plane, low, high) if plane.own_storage else plane.reserves(_grid(low, high, _SIDE))
+    x, y = np.linspace(low, high, len(values)).T
     unit = mva if plane.at_rest else 1.0
-    labels = (
-        ["P (MW)", "Q (Mvar)"] if plane.at_rest else [f"{axis.name} ({axis.unit})" for axis in plane.axes]
+    if plane.at_rest:
+        labels = ["P (MW)", "Q (Mvar)"]
+        title = f"{'Capability chart' if plane.region.terminal else 'At rest'}, at its power-flow voltage"
+    else:
+        labels = [f"{axis.name} ({axis.unit})" if axis.unit else axis.name for axis in plane.axes]
+        title = "The other coordinates held"
+    return Chart(
+        title,
+        " ".join(plane.notes) + (" PMAX and the reactive limits are not drawn." if plane.at_rest else ""),
+        labels,
+        (unit * x).round(9).tolist(),
+        (unit * y).round(9).tolist(),
+        np.floor(1000 * np.clip(values, -1, 1)).astype(int).tolist(),
+        (unit * plane.centre).tolist(),
+        (unit * path).T.tolist(),
+        scales.round(4).tolist(),
     )
-    return {
-        "title": "At rest, at its power-flow voltage" if plane.at_rest else "The other coordinates held",
-        "labels": labels,
-        "x": (unit * x).round(9).tolist(),
-        "y": (unit * y).round(9).tolist(),
-        "percent": np.round(100 * values).astype(int).tolist(),
-        "centre": (unit * plane.centre).tolist(),
-        "path": (unit * path).T.tolist(),
-        "scales": scales.round(4).tolist(),
-    }
+
+
+def _grid(low: np.ndarray, high: np.ndarray, side: int) -> np.ndarray:
+    return np.stack(np.meshgrid(*np.linspace(low, high, side).T), axis=-1)
+
+
+def _signs(plane: Axes, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Margins of different storage matrices do not compare, so only their sign is drawn, a little smoothed.
+
+    Each point costs a Riccati equation, so a coarse grid is refined along the edge alone.
+    """
+    signs = np.where(plane.margins(_grid(low, high, _COARSE_SIDE)) >= 0, 1.0, -1.0)
+    for _ in range(_REFINEMENTS):
+        side = 2 * len(signs) - 1
+        signs = ndimage.zoom(signs, side / len(signs), order=1, mode="nearest")
+        if (unsure := np.abs(signs) < 0.9).any():
+            signs[unsure] = np.where(plane.margins(_grid(low, high, side)[unsure]) >= 0, 1.0, -1.0)
+    return 0.1 * signs + 0.9 * np.where(signs * (mean := ndimage.uniform_filter(signs, 3)) > 0, mean, 0)
+
+
+def plot_chart(name: str, chart: Chart) -> Figure:
+    """The same picture as on the page."""
+    figure = new_figure(5.6, 5.2)
+    axes = figure.subplots()
+    axes.contourf(chart.x, chart.y, chart.depth, [-2000, 0, 2000], colors=[OUTSIDE, INSIDE])
+    if np.min(chart.depth) < 0 < np.max(chart.depth):
+        axes.contour(chart.x, chart.y, chart.depth, [0], colors="black", linewidths=1.2)
+    if len(chart.scales) > 1:
+        axes.plot(*chart.path, ".-", color="#2166ac", label="along the range, projected")
+    axes.plot(*chart.centre, "o", color="black", markerfacecolor="white", label="power flow")
+    axes.set(xlabel=literal(chart.labels[0]), ylabel=literal(chart.labels[1]))
+    axes.set_title(f"Region of {literal(name)}\n{chart.title}", fontsize=11)
+    figure.legend(
+        handles=[Patch(color=INSIDE, label="inside"), *axes.get_lines()],
+        loc="outside lower center",
+        ncols=3,
+        frameon=False,
+        fontsize=9,
+        title=textwrap.fill(chart.note, 88),
+        title_fontsize=8,
+    )
+    return with_wide_fonts(figure)

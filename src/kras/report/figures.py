@@ -22,6 +22,7 @@ _SYMBOLS = {
 
 
 def new_figure(width: float, height: float) -> Figure:
+    """An empty one, with its size in inches."""
     figure = Figure((width, height), layout="constrained")
     FigureCanvasAgg(figure)
     return figure
@@ -34,6 +35,7 @@ def literal(text: str) -> str:
 
 
 def axis_label(name: str, unit: str) -> str:
+    """With the usual symbol, where a coordinate has one."""
     name = _SYMBOLS.get(name, literal(name))
     return f"{name} ({unit})" if unit else name
 
@@ -71,12 +73,14 @@ def _families_with(letters: frozenset[int]) -> list[str]:
 
 
 def check_figure_path(path: PathLike) -> None:
+    """Refuses an unknown format, or a place that cannot be written."""
     if Path(path).suffix.lower() not in _FORMATS:
         raise InputError(f"{path}: a figure's name must end in {', '.join(_FORMATS)}")
     check_writable(path)
 
 
 def save_figure(figure: Figure, path: PathLike, dpi: int = 200) -> None:
+    """Writes it whole or not at all, in the format of the name's ending."""
     check_figure_path(path)
     with replacing(path) as draft, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that no installed font has
