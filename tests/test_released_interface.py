@@ -11,6 +11,7 @@ import typer.main
 import kras
 from kras.certificate.model import Evidence
 from kras.cli.main import app
+from kras.search.outages import Outage
 from kras.system.multistart import Equilibrium
 from support import DATA, STUDIES
 
@@ -25,12 +26,18 @@ def test_every_name_keeps_its_arguments_in_their_order():
         assert {argument.lstrip("*") for argument in released or ()} <= set(now)
 
 
+def test_every_argument_keeps_its_default():
+    for name, released in RELEASED["defaults"].items():
+        now = inspect.signature(getattr(kras, name)).parameters
+        assert {argument: now[argument].default for argument in released} == released, name
+
+
 def test_every_result_keeps_its_attributes():
     public = [getattr(kras, name) for name in kras.__all__]
     returned = [item.__annotations__.get("return") for item in public if inspect.isfunction(item)]
     classes = {
         item.__name__: item
-        for item in (*public, *returned, Evidence, Equilibrium)
+        for item in (*public, *returned, Evidence, Equilibrium, Outage)
         if dataclasses.is_dataclass(item)
     }
     for name, released in RELEASED["attributes"].items():
@@ -40,14 +47,25 @@ def test_every_result_keeps_its_attributes():
 def test_every_command_keeps_its_flags():
     commands = typer.main.get_command(app).commands
     for name, released in RELEASED["flags"].items():
-        assert set(released) <= {flag for option in commands[name].params for flag in option.opts}
+        now = {flag for option in commands[name].params for flag in (*option.opts, *option.secondary_opts)}
+        assert set(released) <= now, name
+
+
+def key_paths(value, prefix=""):
+    """The keys of what a list or a key holds follow a dot."""
+    if isinstance(value, list) and value:
+        yield from key_paths(value[0], prefix)
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            yield prefix + key
+            yield from key_paths(item, f"{prefix}{key}.")
 
 
 def test_every_command_keeps_its_json_keys(command, tmp_path):
     (tmp_path / "c.csv").write_text("5\n1\n")
     for line, released in RELEASED["keys"].items():
         words = [STUDIES / "ieee9.m" if word == "NETWORK" else word for word in line.split()]
-        assert set(released) <= set(command(*words, "--json").json), line
+        assert set(released) <= set(key_paths(command(*words, "--json").json)), line
 
 
 def test_every_public_function_explains_each_argument():
