@@ -15,7 +15,8 @@ from kras.verify.rounding import gamma, upward
 SAME_ROOT = 1e-6  # how far the root at a cell's centre may lie from the one that kras found there
 _PROBE = 2.0**-40  # of a cell's size, for the slopes at its centre
 _NOTHING = 1e-100  # an equation that is this small throughout drives nothing, as behind a dead band
-_ROUNDS = 60
+_MOST_ROUNDS = 200
+_ROOM_AT_A_CORNER = 1e-6  # the map contracts only weakly there, and its cells are tiny
 
 
 class Enclosed(Protocol):
@@ -69,6 +70,7 @@ def enclosed_root(equations: Square, given: Affine, guess: np.ndarray) -> Root:
     residual = equations.over(joined([given, line], -1)).outputs
     first = _times_bound(inverse, residual)
     widest = 4 * first + first.max(axis=1, keepdims=True)
+    widest += np.minimum(100 * widest, _ROOM_AT_A_CORNER)
     around = equations.over(joined([given, line.widened(widest)], -1))
     jacobian = around.jacobian
     middle, idle = _regular(jacobian, residual)
@@ -77,9 +79,9 @@ def enclosed_root(equations: Square, given: Affine, guess: np.ndarray) -> Root:
     size = guess.shape[1]
     spread = np.where(idle[..., None], 0, jacobian.reach) + gamma(size) * np.abs(middle)
     defect = upward(np.abs(np.eye(size) - inverse @ middle) + np.abs(inverse) @ spread, size)
-    radius, contracts = _least_radius(first, defect)
+    radius, contracts = _least_radius(first, defect, widest)
     torn = ~around.continuous()
-    exists = contracts & np.all(radius <= widest, axis=1) & ~torn & ~astray
+    exists = contracts & ~torn & ~astray
     return Root(line.widened(radius), exists, torn, astray, widest)
 
 
@@ -97,13 +99,14 @@ def _regular(jacobian: Affine, residual: Affine) -> tuple[np.ndarray, np.ndarray
     return np.where(idle[..., None], np.eye(idle.shape[1]), jacobian.centre), idle
 
 
-def _least_radius(first: np.ndarray, defect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A small r, and whether first + defect · r < r."""
-    radius = 1.05 * first
-    for _ in range(_ROUNDS):
-        image = upward(first + _times(defect, radius), len(defect[0]))
+def _least_radius(first: np.ndarray, defect: np.ndarray, widest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A small r, and whether first + defect · r < r ≤ widest."""
+    size = first.shape[1]
+    radius = 1.01 * first
+    for _ in range(_MOST_ROUNDS):
+        image = upward(first + _times(defect, radius), size)
         holds = np.all(image < radius, axis=1)
-        if np.all(holds | ~np.isfinite(image).all(axis=1)):
+        if np.all(holds | ~np.all(radius <= widest, axis=1)):
             break
-        radius = np.where(holds[:, None], radius, 1.05 * image)
-    return radius, holds
+        radius = np.where(holds[:, None], radius, 1.01 * image)
+    return radius, holds & np.all(radius <= widest, axis=1)

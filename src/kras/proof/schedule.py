@@ -22,7 +22,6 @@ from kras.system.transfers import areas_of, transfer_factors
 from kras.system.unit_limits import Pools, UnitLimits, generating, unit_limits
 from kras_kernels.graph.nodes import Graph, Node
 
-_SAG = 0.1  # of a plant's voltage, for each unit of the demand beyond its limit; any positive number would do
 
 
 @dataclass(frozen=True)
@@ -156,6 +155,8 @@ class Schedule:
         others = np.flatnonzero(
             on_island & ~self._slack & np.isin(self._pools, self._pools[slack]) & (weights > 0)
         )
+        # Any factor would do. This one gives the demand much the same effect on both sides of the corner.
+        weights = weights * self._sizes[slack].sum() / (weights[others].sum() or 1)
         room = [
             _extreme(
                 op, [(ends[k] - active[k]) / sizes[k] if math.isfinite(ends[k]) else None for k in slack]
@@ -194,14 +195,16 @@ class Schedule:
         for node in np.flatnonzero(~np.isnan(self._controls.setpoint)).tolist():
             members = np.flatnonzero(self._nodes == node)
             setpoint = float(self._controls.setpoint[node])
+            # Likewise any: about the fall in voltage that goes with as much less reactive power.
+            sag = float(2 * self._sizes[members].sum() / (1 + abs(self._study.network.admittance[node, node])))
             least, most = float(low[members].min()), float(high[members].max())
             taken, refused = self._split(
                 _share(lambda at: (at.powers - self._own).imag, members, self._sizes),
-                functools.partial(_sag, node, setpoint),
+                functools.partial(_fall, node, setpoint, sag),
                 *(end if math.isfinite(end) else None for end in (least, most)),
             )
             D, Q = self._read(2 * node), self._read(2 * node + 1)
-            self._equations.append((D * D + Q * Q).apply("sqrt") + _SAG * refused - setpoint)
+            self._equations.append((D * D + Q * Q).apply("sqrt") + sag * refused - setpoint)
             for k in members.tolist():
                 ends = low[k] if low[k] > least else -math.inf, high[k] if high[k] < most else math.inf
                 reactive[k] = reactive[k] + float(self._sizes[k]) * _clip(taken, *map(float, ends))
@@ -233,5 +236,5 @@ def _extreme(op: str, ends: list[Node | None]) -> Node | None:
     return functools.reduce(lambda a, b: a.apply(op, b), given) if len(given) == len(ends) else None
 
 
-def _sag(node: int, setpoint: float, at: _Centres) -> np.ndarray:
-    return (setpoint - np.abs(at.voltages[:, node])) / _SAG
+def _fall(node: int, setpoint: float, sag: float, at: _Centres) -> np.ndarray:
+    return (setpoint - np.abs(at.voltages[:, node])) / sag
