@@ -39,9 +39,9 @@ def by_hand(region, z):
     ("model", "terminal", "requirement", "imaginary", "backend"),
     [
         ("sg", True, Requirement(), 0, "native"),
-        ("cd", True, Requirement(decay=0.3), 0, "xla"),
-        ("cd", False, Requirement(0.2, 0.3), 0, "native"),
-        ("cd", True, Requirement(0.2), 1j, "reference"),
+        ("cd", True, Requirement(decay=0.3), 0, "native"),
+        ("cd", False, Requirement(0.2, 0.3), 0, "xla"),
+        ("cd", True, Requirement(0.2), 1j, "native"),
     ],
 )
 def test_the_kernels_follow_the_formulas(model, terminal, requirement, imaginary, backend):
