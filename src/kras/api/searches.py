@@ -21,8 +21,6 @@ from kras.system.tolerances import ToleranceSource, as_tolerances
 from kras.system.transfers import TransferSource, read_transfer
 from kras.verify.matrices import LEAK_AND_TOLERANCES
 
-_load_interval = load_interval
-
 
 class CertifyOptions(TypedDict, total=False):
     """The arguments of `certify` that `run` and the commands hand on."""

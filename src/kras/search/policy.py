@@ -41,7 +41,8 @@ HOPELESS = -100.0  # so far outside, a constant storage matrix takes many rounds
 MOST_FOR_A_RANGE = 10_000
 MOST_FOR_WIDENING = 5_000
 MOST_FOR_EVERY_WIDENING = 1_000
-WIDENINGS = 6
+WIDENINGS, TERMINAL_WIDENINGS = 6, 2
+SHARE_WITH_TERMINAL_PORTS = 0.9  # of the stable range. They often cover that, and the first that fits stands
 BOXES = 0.01, 0.002
 SECONDS_FOR_A_RANGE = 150.0
 
@@ -138,9 +139,10 @@ class Policy:
         if form.terminal or by_itself:
             size = self.size(self._devices, form.poles)
             if form.poles:
-                form = self.with_another_filter(form) or form
-            tries = WIDENINGS // 2 if size <= MOST_FOR_TERMINAL_PORTS or form.terminal else 0
-            return replace(form, terminal=True), tries
+                richer = self.more_filters(self._devices, form.poles, MOST_FOR_EVERY_WIDENING)
+                form = replace(form, poles=[form.poles, *richer][-1])
+            tries = TERMINAL_WIDENINGS if size <= MOST_FOR_TERMINAL_PORTS or form.terminal else 0
+            return replace(form, terminal=True, impatient=True), tries
         if form.slopes and form.poles:  # slopes gain most with a second filter
             form = replace(
                 form, poles=[form.poles, *self.more_filters(with_loads, form.poles, MOST_FOR_WIDENING)][-1]

@@ -25,7 +25,8 @@ from kras.verify.points import judge
 from kras.verify.symmetry import framed_islands
 
 _MOST_ROUNDS = 30
-_MOST_RECHECKS = 4  # that fail; by then the slack is too thin
+# Rechecks that may fail before the slack counts as too thin. A range of loads has pieces to fall back on.
+_MOST_RECHECKS, _MOST_RECHECKS_OF_A_RANGE = 4, 1
 _POLISHING_ROUNDS = 8  # after these, a point near the edge but inside is good enough
 _LARGEST_X = 1e3
 _EPSILON = 1e-4
@@ -111,7 +112,7 @@ class ScenarioRounds:
     def _rounds(self) -> SearchOutcome:
         coverage = self._coverage
         good_enough = None  # covers all that is wanted, but with some points near an edge
-        rechecks = 0
+        rechecks = _MOST_RECHECKS_OF_A_RANGE if coverage.claims.loads else _MOST_RECHECKS
         for number in range(_MOST_ROUNDS):
             solution = self._solve()
             if solution.status is not SolverStatus.SOLVED:
@@ -135,7 +136,7 @@ class ScenarioRounds:
                 inside_tolerances = [own.add_failures_inside_tolerances() for own in self._of_listed]
                 if not any(inside_tolerances):
                     return outcome
-            elif (rechecks := rechecks + 1) > _MOST_RECHECKS or not self._add_what_the_recheck_found(
+            elif (rechecks := rechecks - 1) < 0 or not self._add_what_the_recheck_found(
                 ends, solution, number
             ):
                 return outcome

@@ -50,7 +50,7 @@ def widest_load_range(searcher: Searcher, nominal: SearchOutcome, rule: LoadRule
     low, high = single.certificate.claims.loads or (1.0, 1.0)
     reaches = [min(targets[0], low), max(targets[1], high)]
     widths = [
-        min(_FIRST_WIDTH_WITH_FILTERS, way / 2) if poles else way
+        min(_FIRST_WIDTH_WITH_FILTERS, way if single.form.terminal else way / 2) if poles else way
         for way in (low - reaches[0], reaches[1] - high)
     ]
     with progress.task("Adding pieces towards both ends of the stable range"):
@@ -73,10 +73,14 @@ def _widest_single(
     with progress.task("Widening one certificate", tries) as advance:
         for _ in range(tries if any(reach) else 0):
             share = (fits + fails) / 2 if fits or fails == 1 else fails / 4
+            if form.terminal:
+                share = policy.SHARE_WITH_TERMINAL_PORTS if fails == 1 else fails / 2
             loads = round(1 - share * reach[0], 3), round(1 + share * reach[1], 3)
             if budget.left > 0 and (wider := searcher.extend(best, Claims(loads, rule=rule), form, budget)):
                 best = wider
                 fits = share
+                if form.terminal:
+                    break
             else:
                 fails = share
             advance(1)
