@@ -29,7 +29,8 @@ from .formats.single_device import device_study as device_study
 from .formats.study_file import load_study as load_study
 from .formats.template import init_study as init_study
 from .grid.readers import power_flow as power_flow
-from .proof.boxes import prove as prove
+from .proof.outcome import Proof as Proof
+from .proof.proving import prove as prove
 from .regions.sections import section as section
 from .regions.sweeps import sweep as sweep
 from .report.charts import plot_eigenvalues as plot_eigenvalues

@@ -14,13 +14,19 @@ from kras.system.true_models import limit_reached
 from kras.verify.recheck import Verdict, recheck
 
 
-def check(certificate: CertificateSource, load: float | None = None) -> Verdict:
+def check(certificate: CertificateSource, load: float | None = None, *, seconds: float = 30.0) -> Verdict:
     """Rechecks `certificate` in float64, with no solver, and returns the verdict.
 
     It checks the matrices and every operating point that the certificate claims, or else the load scale
-    `load`.
+    `load`. A range of loads that the certificate calls proved is proved again, within `seconds`.
     """
-    return recheck(as_certificate(certificate), load)
+    certificate = as_certificate(certificate)
+    verdict = recheck(certificate, load)
+    if load is not None or certificate.claims.proved_loads is None:
+        return verdict
+    from kras.proof.records import with_proof_repeated
+
+    return with_proof_repeated(certificate, verdict, seconds)
 
 
 def eigenvalues(

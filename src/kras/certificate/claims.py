@@ -229,6 +229,7 @@ class Claims:
     outages: tuple[BranchName, ...] = ()
     rule: LoadRule = LoadRule()
     outage_loads: tuple[float, float] | None = None  # each outage is at every load scale of this range
+    proved_loads: tuple[float, float] | None = None  # every scale of this range, by it or by its pieces
 
     def load_scales(self) -> np.ndarray:
         """Those at which the range of loads is checked."""

@@ -23,13 +23,15 @@ def claims_entries(claims: Claims) -> dict[str, Any]:
         "equilibria": claims.equilibria,
         "conditions": conditions_entries(claims.conditions) if claims.conditions else None,
     }
-    outages = {"outages": claims.outages, "outage_loads": claims.outage_loads}
-    return entries | rule_entries(claims.rule) | {key: value for key, value in outages.items() if value}
+    newer = {key: getattr(claims, key) for key in ("outages", "outage_loads", "proved_loads")}
+    return entries | rule_entries(claims.rule) | {key: value for key, value in newer.items() if value}
 
 
 def read_claims(table: Table) -> Claims:
     """From the table `covers` of a certificate or a piece."""
-    table.allow_only(("loads", "box", "equilibria", "conditions", "outages", "outage_loads", *RULE_KEYS))
+    table.allow_only(
+        ("loads", "box", "equilibria", "conditions", "outages", "outage_loads", "proved_loads", *RULE_KEYS)
+    )
     return Claims(
         _scales(table, "loads"),
         table.number("box", None, "not negative"),
@@ -38,6 +40,7 @@ def read_claims(table: Table) -> Claims:
         tuple(read_branch(table, "outages", item) for item in table.list("outages", [])),
         read_rule(table),
         _scales(table, "outage_loads"),
+        _scales(table, "proved_loads"),
     )
 
 

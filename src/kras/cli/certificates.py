@@ -18,11 +18,14 @@ def check(
     load: Annotated[
         float | None, Option(metavar="S", help="Check this load scale, and not the claims.")
     ] = None,
+    seconds: Annotated[
+        float, Option(min=0, metavar="S", help="The time for repeating a proof of loads; 0 leaves it out.")
+    ] = 30.0,
     models: Models = None,
     as_json: Json = False,
 ) -> None:
     """Recheck a certificate from its file alone, with no SDP solver."""
-    verdict = kras.check(certificate, load)
+    verdict = kras.check(certificate, load, seconds=seconds)
     values, lines = described(verdict.certified, verdict.reason, verdict.evidence, verdict.notes)
     values["not_repeated"] = [dataclasses.asdict(item) for item in verdict.not_repeated]
     if load is None:
