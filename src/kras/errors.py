@@ -14,6 +14,7 @@ class Notice(UserWarning):
 
 
 def notify(message: str) -> None:
+    """Tells the user of something that was changed or left out, and goes on."""
     warnings.warn(message, Notice, stacklevel=3)
 
 
@@ -24,6 +25,7 @@ def some(items: Iterable[object], most: int = 6, between: str = ", ") -> str:
 
 
 def suggest(wrong: str, known: Iterable[str]) -> str:
+    """For a message on an unknown name: the nearest known one, or else the choices."""
     names = list(known)
     close = difflib.get_close_matches(wrong[:80].lower(), [name.lower() for name in names], 1, 0.75)
     if close:

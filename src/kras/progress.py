@@ -13,6 +13,7 @@ display: ContextVar[Display | None] = ContextVar("display", default=None)
 
 @contextlib.contextmanager
 def task(description: str, total: int | None = None) -> Iterator[Advance]:
+    """Shows a long step, where a display is set. What it gives advances the count."""
     show = display.get()
     with show(description, total) if show else contextlib.nullcontext(lambda count: None) as advance:
         yield advance

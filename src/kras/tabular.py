@@ -9,6 +9,8 @@ _SHOWN_ROWS = 12
 
 
 class Tabular:
+    """A result with a `table`."""
+
     def table(self) -> tuple[list[str], list[tuple]]:
         """Returns the names of the columns, and the rows."""
         raise NotImplementedError

@@ -53,6 +53,7 @@ def find_coordinate(names: Sequence[str], wanted: str) -> int | None:
 
 
 def coordinate_index(names: Sequence[str], wanted: str, owner: str) -> int:
+    """As `find_coordinate`, but an unknown name is an InputError that names its `owner`."""
     if (index := find_coordinate(names, wanted)) is None:
         raise InputError(f"{quoted(owner)} has no coordinate {quoted(wanted)}; {suggest(wanted, names)}")
     return index

@@ -66,6 +66,7 @@ def _top(
 
 
 def invoke(arguments: list[str] | None = None) -> int:
+    """Runs one command in this process, and returns its exit status."""
     token = progress.display.set(ProgressBars() if sys.stderr.isatty() else ProgressLines())
     try:
         with warnings.catch_warnings():
@@ -83,6 +84,7 @@ def invoke(arguments: list[str] | None = None) -> int:
 
 
 def main() -> None:
+    """The entry point. It tunes the process for a single command, and then exits."""
     from kras_kernels.cache import cache_folder
 
     # NumPy and SciPy each bring a BLAS, whose idle threads would otherwise spin in the other's way.

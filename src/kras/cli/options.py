@@ -80,11 +80,13 @@ AtLoad = Annotated[float | None, Option(metavar="S", help="Take the regions that
 
 
 def certificate_at(path: Path, load: float | None) -> "kras.Certificate":
+    """The one in the file, or with `load` the ordinary one that holds at that load scale."""
     certificate = kras.load_certificate(path)
     return certificate if load is None else kras.extract(certificate, load)
 
 
 def whole_numbers(text: str | None, option: str) -> list[int] | None:
+    """From a list such as "3,4,7", given to `option`."""
     try:
         return None if text is None else [int(part) for part in text.split(",")]
     except ValueError:

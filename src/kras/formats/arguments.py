@@ -13,6 +13,7 @@ CertificateSource = Certificate | PathLike | Any  # the last is a result that ha
 
 
 def as_certificate(source: CertificateSource) -> Certificate:
+    """From a certificate, its file, or a result that has one."""
     if isinstance(source, str | os.PathLike):
         return load_certificate(source)
     result = getattr(source, "result", source)
@@ -27,6 +28,7 @@ def as_certificate(source: CertificateSource) -> Certificate:
 
 
 def as_region(source: Any) -> Region:
+    """Refuses anything but a region, with advice."""
     if not isinstance(source, Region):
         raise InputError(
             f"expected a region, as certificate.region(name) gives, not a {type(source).__name__}"

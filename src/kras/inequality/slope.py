@@ -40,6 +40,7 @@ def value_of(subsystem: Subsystem, along: str, parameters: np.ndarray, points: n
 
 
 def origin(subsystem: Subsystem, along: str) -> float:
+    """The value at the power flow of what a slope follows."""
     return float(value_of(subsystem, along, subsystem.parameters, subsystem.point))
 
 

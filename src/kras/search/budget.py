@@ -16,10 +16,12 @@ in_parallel: contextvars.ContextVar[bool] = contextvars.ContextVar("in_parallel"
 
 
 class OutOfTime(Exception):
-    pass
+    """A budget has ended."""
 
 
 class Budget:
+    """A deadline that many jobs share. With no `seconds` there is none."""
+
     def __init__(self, seconds: float | None = None) -> None:
         self.deadline = math.inf if seconds is None else time.time() + seconds
 

@@ -15,6 +15,7 @@ TINY = 1e-150  # more than any underflow loses, and its square is still a normal
 
 
 def gamma(terms: int) -> float:
+    """Bounds the relative error of a sum of that many products."""
     return 1.01 * (terms + 4) * UNIT
 
 

@@ -15,6 +15,7 @@ _TOLERANCE = 1e-11  # of the size of an equation's terms
 
 
 def framed_islands(certificate: Certificate) -> list[int]:
+    """The island that each frame follows."""
     return [certificate.study.network.island_of(next(iter(frame.weights))) for frame in certificate.frames]
 
 
@@ -65,6 +66,7 @@ def turns_with_its_port(
 
 
 def turn_fault(region: Region, points: np.ndarray) -> str | None:
+    """Whether the region's model fails to turn with its port at any of these points, in words."""
     if region.turn is None:
         return None
     structure = region.subsystem.structure

@@ -16,6 +16,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 
 
 def checked_solver(name: str | None) -> str:
+    """CVXPY's name of an installed solver that takes semidefinite programs."""
     if name is None:
         return "CLARABEL"
     if name.upper() not in cp.installed_solvers():
@@ -30,10 +31,12 @@ def checked_solver(name: str | None) -> str:
 
 
 def combination(matrices: np.ndarray, weights: cp.Expression) -> cp.Expression:
+    """The sum of the matrices, each times its weight."""
     return cp.reshape(matrices.reshape(len(matrices), -1).T @ weights, matrices.shape[1:], order="C")
 
 
 def as_matrix(vector: cp.Expression, size: int) -> cp.Expression:
+    """The symmetric matrix with these weights on `symmetric_basis`."""
     return combination(symmetric_basis(size), vector)
 
 

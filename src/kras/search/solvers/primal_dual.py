@@ -20,6 +20,8 @@ Stacks = list[np.ndarray]  # one stack of symmetric matrices for each family of 
 
 
 class Program(Protocol):
+    """The linear algebra of one semidefinite program, as the steps need it."""
+
     def transform(self, changes: Stacks) -> None:
         """From now on a slack S is changeᵀ S change."""
 

@@ -16,6 +16,8 @@ from kras.devices.units.parts import (
 
 
 class REPCA1(PlantControl):
+    """The plant controller of WECC's second-generation renewable models."""
+
     model = "REPCA1"
     source = WECC_GUIDE
     compared_with = "PSS/E traces"

@@ -9,6 +9,8 @@ from kras.devices.units.parts import Governor, Signals, choice, number, seconds,
 
 
 class GGOV1(Governor):
+    """A PID governor with droop, an actuator, and a turbine or an engine."""
+
     model = "GGOV1"
     compared_with = "OpenIPSL's equations"
 

@@ -11,6 +11,8 @@ _OUT_OF_REACH = 1e3
 
 
 class WSIEG1(IEEEG1):
+    """IEEEG1 with a dead band before its valve, and backlash and a curve after it."""
+
     model = "WSIEG1"
     compared_with = "OpenIPSL's equations"
 

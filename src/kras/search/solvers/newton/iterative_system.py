@@ -28,6 +28,7 @@ _ROWS_AT_ONCE = 64  # subsystems
 
 
 def bytes_for_iterating(subsystems: int, port: int, ends: int) -> float:
+    """The memory that conjugate gradients and their preconditioner need."""
     cones = 2 * ends - 1
     unknowns = subsystems * ends * triangular(port)
     return 4.0 * (cones + 1) * (subsystems * port) ** 2 + 8.0 * unknowns * (
