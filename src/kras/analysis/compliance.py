@@ -10,22 +10,24 @@ from typing import Any
 import numpy as np
 
 from kras.analysis.shortfall import SupplyCurve, downhill, supplies, supply_curve
-from kras.certificate.contract import Contract, Statement, phasors
+from kras.certificate.contract import PROVED, Contract, Statement, phasors
 from kras.devices.base import Base, Device
 from kras.devices.matrices import MatrixDevice
 from kras.devices.units.drawn import DrawnDevice
 from kras.errors import InputError, quoted, suggest
 from kras.formats.owner_file import OwnerFile
+from kras.proof.capability import prove_at_rest
 from kras.system.lone_device import rests_at
 from kras.system.retuning import parameter_values, place_of
 from kras.system.stand_ins import DYNAMIC_LOAD, PLACE_KEYS
 from kras.system.study import Study
 from kras.system.true_models import limit_reached
 from kras.tabular import Tabular
-from kras.verify.contracts import judge_owner
+from kras.verify.contracts import as_lone_certificate, judge_owner
 from kras.verify.points import Finding, Status
 
 SAMPLES = 128  # inside the box, beside its corners and the middles of its edges and faces
+SECONDS = 10.0  # for the proof
 _DESCENT_STARTS = 16
 _FACTORS = 1.1, 1.3, 2.0, 4.0, 10.0  # by which a parameter is moved, before the bisection
 _BISECTIONS = 4
@@ -93,48 +95,72 @@ def device_under(contract: Contract, owner: OwnerFile, entries: Mapping[str, Any
     return study
 
 
-def check_compliance(contract: Contract, owner: OwnerFile, samples: int = SAMPLES) -> Compliance:
-    """Samples the contract's operating points, and moves the worst of them downhill."""
+def check_compliance(
+    contract: Contract, owner: OwnerFile, samples: int = SAMPLES, seconds: float = SECONDS
+) -> Compliance:
+    """Samples the contract's operating points, and then tries for `seconds` to prove them all."""
     study = device_under(contract, owner)
     own = contract.on_base(owner.base_mva)
     device = study.subsystems[0].device
     statement = Statement(contract.name, contract.digest, False, notes=_told(device))
+    notes = (*owner.notes, *study.notes)
     if isinstance(device, MatrixDevice):
         listed, wanted = _listed_points(study, own, device)
         ratio = np.array([owner.base_mva / contract.base_mva] * 2 + [1])
-        statement = dataclasses.replace(
-            statement,
-            points=ratio * listed,
-            within=ratio * _INSIDE * device.listing.within,
-            notes=device.remarks,
-        )
+        within = ratio * _INSIDE * device.listing.within
+        statement = dataclasses.replace(statement, points=ratio * listed, within=within, notes=device.remarks)
+        if not len(listed):
+            reason = f"none of its operating points lies in the contract's box, of {own.box_words}"
+            return Compliance(False, reason, statement, own, notes=notes)
         reason = f"it is claimed only at its listed points, of which the box holds {len(listed)}"
     else:
         wanted = points_to_check(study, own, samples)
         reason = f"it was sampled at {len(wanted)} operating points, and nothing is proved between them"
-    notes = (*owner.notes, *study.notes)
-    if not len(wanted):
-        reason = f"none of its operating points lies in the contract's box, of {own.box_words}"
-        return Compliance(False, reason, statement, own, notes=notes)
     findings = judge_owner(study, own, wanted)
+    statement = dataclasses.replace(statement, samples=len(wanted))
+    if seconds and statement.points is None and all(finding.covered for finding in findings):
+        proof = prove_at_rest(
+            as_lone_certificate(study, own).regions[0], own.box.low, own.box.high, seconds=seconds
+        )
+        if proof.proved:
+            statement, reason = (
+                dataclasses.replace(statement, evidence=PROVED),
+                f"it is proved that {proof.reason}",
+            )
+        else:
+            reason += f". The proof ended undecided: {proof.reason}"
+        if proof.point is not None:  # a fault between the samples shows here
+            wanted = np.vstack([np.clip(proof.point, own.box.low, own.box.high), wanted])
+            findings = judge_owner(study, own, wanted[:1]) + findings
+    if all(finding.covered for finding in findings):
+        statement, curve = dataclasses.replace(statement, complies=True), supply_curve(study, own, wanted[-1])
+        return Compliance(True, reason, statement, own, curve, notes=notes)
+    reason, worst = _why_not(study, own, wanted, findings)
+    return Compliance(False, reason, statement, own, worst, notes=notes)
+
+
+def _why_not(
+    study: Study, contract: Contract, wanted: np.ndarray, findings: list[Finding]
+) -> tuple[str, SupplyCurve | None]:
+    """The reason, and the supply at the worst point if the device has a model everywhere."""
     failing = [row for row, finding in enumerate(findings) if not finding.covered]
-    statement = dataclasses.replace(statement, complies=not failing, samples=len(wanted))
-    if not failing:
-        return Compliance(True, reason, statement, own, supply_curve(study, own, wanted[-1]), notes=notes)
     if modelless := [row for row in failing if findings[row].status is not Status.OUTSIDE]:
         point = wanted[modelless[0]]
-        reason = f"at {own.point_words(point)}, {_why_no_model(study, point, findings[modelless[0]])}"
-        return Compliance(False, reason, statement, own, notes=notes)
+        return (
+            f"at {contract.point_words(point)}, {_why_no_model(study, point, findings[modelless[0]])}",
+            None,
+        )
     some = wanted[failing[:: 1 + len(failing) // _DESCENT_STARTS] + failing[-1:]]
-    curve = supply_curve(study, own, some[supplies(study, own, some).min(axis=1).argmin()])
-    cause = (
-        f"the supply falls short by {100 * -curve.least:.3g} % of its size at {curve.worst_hz:.3g} Hz"
-        if curve.least < 0
-        else f"the supply is positive at every frequency, and least at {curve.worst_hz:.3g} Hz, but no "
-        "positive definite storage matrix was found. It may be unstable on a grid that the contract allows"
-    )
-    reason = f"at {own.point_words(curve.point)}, {cause}. {len(failing)} of {len(wanted)} samples fail"
-    return Compliance(False, reason, statement, own, curve, notes=notes)
+    curve = supply_curve(study, contract, some[supplies(study, contract, some).min(axis=1).argmin()])
+    cause = f"the supply falls short by {100 * -curve.least:.3g} % of its size at {curve.worst_hz:.3g} Hz"
+    if curve.least >= 0:
+        cause = (
+            f"the supply is positive at every frequency, and least at {curve.worst_hz:.3g} Hz, but no "
+            "positive definite storage matrix was found. It may be unstable on a grid that the contract "
+            "allows"
+        )
+    count = f"It fails at {len(failing)} of {len(wanted)} samples"
+    return f"at {contract.point_words(curve.point)}, {cause}. {count}", curve
 
 
 def points_to_check(study: Study, contract: Contract, samples: int = SAMPLES) -> np.ndarray:

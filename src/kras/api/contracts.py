@@ -8,7 +8,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from kras.analysis import screening
-from kras.analysis.compliance import SAMPLES, Compliance, allowed_range, check_compliance
+from kras.analysis.compliance import SAMPLES, SECONDS, Compliance, allowed_range, check_compliance
 from kras.analysis.contract_screening import screen_folder
 from kras.errors import InputError, quoted
 from kras.files import PathLike, check_writable
@@ -17,6 +17,7 @@ from kras.formats.conditions_file import ConditionsSource
 from kras.formats.contract_file import ContractSource, load_contract, load_statement
 from kras.formats.contract_folder import Contracts, check_folder
 from kras.formats.owner_file import OwnerSource, load_owner_file
+from kras.tables import is_number
 
 _MOST_SAMPLES = 100_000
 
@@ -55,20 +56,24 @@ def comply(
     *,
     ranges: Sequence[str] | str = (),
     samples: int = SAMPLES,
+    seconds: float = SECONDS,
 ) -> Compliance:
     """Checks the device that `contract` names, and returns whether it complies. It needs no network.
 
     `devices` is a TOML file of devices, or a dictionary with its keys. The statement is written to `output`
     if the device complies; if not, one that is there already is withdrawn. `ranges` names parameters whose
-    allowed values are wanted. `samples` is the number of operating points drawn inside the contract's box.
+    allowed values are wanted. `samples` is the number of operating points drawn inside the contract's box,
+    and `seconds` the time for a proof of the whole box.
     """
     if not (isinstance(samples, int) and 0 <= samples <= _MOST_SAMPLES):
         raise InputError(f"samples must be a whole number up to {_MOST_SAMPLES:,}, not {quoted(samples)}")
+    if not (is_number(seconds) and seconds >= 0):
+        raise InputError(f"the time for a proof must be a number of seconds, not {quoted(seconds)}")
     if output is not None:
         check_writable(output)
     terms, owner = load_contract(contract), load_owner_file(devices)
     with threadpool_limits(1, "blas"):
-        found = check_compliance(terms, owner, samples)
+        found = check_compliance(terms, owner, samples, seconds)
         names = [ranges] if isinstance(ranges, str) else ranges
         allowed = {name: allowed_range(terms, owner, name) for name in names if found.complies}
     if output is not None and (found.complies or _holds_a_statement(output, terms.name)):

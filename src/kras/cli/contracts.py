@@ -54,6 +54,7 @@ def comply(
         list[str] | None, Option("--range", metavar="NAME", help="Find the allowed values of this parameter.")
     ] = None,
     samples: Annotated[int, Option(min=0, metavar="N", help="The points to draw inside the box.")] = 128,
+    seconds: Annotated[float, Option(metavar="S", help="The time for a proof of the whole box.")] = 10.0,
     encoding: Encoding = None,
     models: Models = None,
     as_json: Json = False,
@@ -67,7 +68,7 @@ def comply(
 
         check_figure_path(plot)
     with reading_as(encoding):
-        found = kras.comply(contract, devices, output, ranges=ranges or (), samples=samples)
+        found = kras.comply(contract, devices, output, ranges=ranges or (), samples=samples, seconds=seconds)
     verdict = "complies" if found.complies else "does not comply"
     lines = [f"{found.contract.name} {verdict}: {found.reason}."]
     lines += [f"{name} may be {low:g} to {high:g} (sampled)." for name, (low, high) in found.ranges.items()]

@@ -71,7 +71,7 @@ class MatrixDevice(Device):
     y0: Any
     angle: Any
     listing: Listing = eqx.field(static=True)
-    port: str = eqx.field(static=True)
+    port: str = eqx.field(default="voltage", static=True)
 
     @classmethod
     def from_table(cls, table: Table, base: Base) -> "MatrixDevice":

@@ -30,6 +30,7 @@ from kras.system.stand_ins import NETWORK_KINDS, PLACE_KEYS, public_entries
 from kras.tables import Table
 
 STEPS = ("place", "offer", "comply", "end")
+_SECONDS_FOR_A_PROOF = 5.0  # of a box that is little more than a point
 _ANY_FREQUENCY = 60.0  # a device's kind of port and its rating do not depend on it
 
 
@@ -136,7 +137,7 @@ class NegotiatingOwner:
             contract = load_contract(path := plain_file(folder / file_name(name, CONTRACT_ENDING)))
             if contract.name != name:
                 raise InputError(f"{path}: it is not the contract of {quoted(name)}")
-            found[name] = check_compliance(contract, self._file, samples=0)
+            found[name] = check_compliance(contract, self._file, samples=0, seconds=_SECONDS_FOR_A_PROOF)
             found[name].statement.save(plain_file(folder / file_name(name, STATEMENT_ENDING)))
         self._send({"devices": {name: {} for name in found}})
         failing = [
