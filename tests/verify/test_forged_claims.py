@@ -30,9 +30,10 @@ from kras.certificate.claims import Claims
 from kras.grid.network import BranchName
 from kras.system.cases import study_in
 from kras.system.study import Case
-from kras.system.tolerances import Tolerance
+from kras.system.tolerances import Tolerance, Uncertainty
 from kras.system.true_models import Side, TrueModel
 from kras.verify import devices
+from support import DEVICES, alone
 
 OUTSIDE, NOT_TURNING = "'D' is outside its region", "does not turn with the grid"
 NO_COUPLING = "the coupling inequality does not hold on that network"
@@ -269,6 +270,14 @@ def test_a_tolerance_of_a_parameter_that_one_device_has_by_default():
     true = replace(certificate(study), matrices=dict.fromkeys("DE", (I2, PASSIVE)))
     assert_certified(uncertain(true, "rate", 0.8))
     assert_refused(replace(true, tolerances=(Tolerance("rate", 0.8),)), "would miss rate of 'E'")
+
+
+def test_a_tolerance_of_a_name_that_two_parts_of_one_device_have():
+    lead_lags = dict(T1=0.05, T2=0.02, T3=3, T4=5.4, T5=10, T6=10, KS=20, LSMAX=0.2, LSMIN=-0.2)
+    filters = dict.fromkeys(("A1", "A2", "A3", "A4", "A5", "A6", "VCU", "VCL"), 0)
+    study = alone(DEVICES["unit"] | {"stabiliser": dict(model="IEEEST", ICS=1, IB=0, **lead_lags, **filters)})
+    with pytest.raises(kras.InputError, match="would miss .*governor.T1.*say which is meant"):
+        Uncertainty(study, study.subsystems[0], [Tolerance("T1", 0.1)])
 
 
 @pytest.fixture

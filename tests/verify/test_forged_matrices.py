@@ -102,6 +102,12 @@ def test_an_epsilon_of_zero():
     assert_refused(replace(sagging(), epsilon=0.0), "epsilon is 0")
 
 
+def test_an_epsilon_beyond_the_margin():
+    true = certificate(grid(hidden(-I2)))
+    assert_certified(replace(true, epsilon=1.9))
+    assert_refused(replace(true, epsilon=2.1), "outside its region")
+
+
 def test_a_negative_decay_rate():
     assert_refused(certificate(grid(hidden(I2)), requirement=Requirement(0, -2)), "must not be negative")
 
