@@ -16,7 +16,7 @@ from kras.inequality.port import Port
 from kras.system.equations import Points
 from kras.system.subsystem import Subsystem
 from kras.verify.reduction import ReducedNetwork
-from kras.verify.rounding import Ball, positive_definite
+from kras.verify.rounding import Ball, gamma, positive_definite, upward
 
 
 def coupling_holds(certificate: Certificate) -> bool:
@@ -184,12 +184,7 @@ def _negative_on(ports: Ball, supplies: np.ndarray) -> bool:
     """Whether Σ Tᵀ X T ≺ 0, where each filter's copy of the ports obeys the network by itself."""
     count, entries, free = ports.centre.shape
     copies = supplies.shape[-1] // entries
-    by_block = supplies.reshape(count, copies, entries, copies, entries).transpose(1, 3, 0, 2, 4)
-    supplied = Ball.exact(by_block) @ ports
-    blocks = _stacked(ports).mT @ Ball(
-        *(array.reshape(copies, copies, -1, free) for array in vars(supplied).values())
-    )
-    whole = Ball(*(array.transpose(0, 2, 1, 3).reshape(copies * free, -1) for array in vars(blocks).values()))
+    whole = total_supply(ports, supplies)
     if positive_definite(-whole):
         return True
 
@@ -204,6 +199,21 @@ def _negative_on(ports: Ball, supplies: np.ndarray) -> bool:
         )
     )
     return bool(positive_definite(-(_stacked(ports).mT @ _stacked(Ball.exact(supplies) @ ports))))
+
+
+def total_supply(ports: Ball, supplies: np.ndarray) -> Ball:
+    """Σ Tᵀ X T, with a bound on its error that costs next to nothing."""
+    count, entries, free = ports.centre.shape
+    copies = supplies.shape[-1] // entries
+    by_block = supplies.reshape(count, copies, entries, copies, entries).transpose(1, 3, 0, 2, 4)
+    blocks = ports.centre.reshape(-1, free).T @ (by_block @ ports.centre).reshape(copies, copies, -1, free)
+
+    # No entry of a symmetric X exceeds the root of the product of the largest in its row and in its column.
+    roots = upward(np.sqrt(np.abs(by_block).max(axis=(0, 1, 4))))[:, None]
+    sizes, errors = ((roots @ array)[:, 0] for array in (np.abs(ports.centre), ports.radius))
+    half = (errors + gamma((count + 1) * entries) * sizes).T @ (sizes + errors)
+    radius = upward(half + half.T, count + 2 * entries)
+    return Ball(blocks.transpose(0, 2, 1, 3).reshape(copies * free, -1), np.tile(radius, (copies, copies)))
 
 
 def _stacked(ports: Ball) -> Ball:

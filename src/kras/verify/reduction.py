@@ -147,7 +147,7 @@ class KronReduction:
         np.add.at(errors, self._places, term_errors[self._on_the_grid])
         voltages = np.eye(k, dtype=entries.dtype)
         if len(self._driving):
-            factors = splu(self._inner_transposed(entries))
+            factors = splu(self._inner_transposed(entries), permc_spec="MMD_AT_PLUS_A")
             voltages = np.vstack([voltages, factors.solve(self._driving, "T")])
         currents = self._matrix(entries) @ voltages
         radius = self._matrix(errors) @ np.abs(voltages)
