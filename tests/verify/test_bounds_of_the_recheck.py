@@ -102,7 +102,7 @@ def test_a_reduction_refuses_an_inner_part_that_may_be_singular():
 
 
 def test_a_reduction_trusts_no_factorisation(monkeypatch):
-    monkeypatch.setattr("kras.verify.reduction.splu", lambda matrix: splu(1.2 * matrix))
+    monkeypatch.setattr("kras.verify.reduction.splu", lambda matrix, **_: splu(1.2 * matrix))
     assert holds(two_nodes(np.zeros((2, 2)))(), -1)
 
 
@@ -117,7 +117,7 @@ def test_a_reduction_that_reuses_its_inverse(change):
 
 
 def test_a_reduction_that_reuses_a_poor_inverse(monkeypatch):
-    monkeypatch.setattr("kras.verify.reduction.splu", lambda matrix: splu(1.2 * matrix))
+    monkeypatch.setattr("kras.verify.reduction.splu", lambda matrix, **_: splu(1.2 * matrix))
     reduced = two_nodes(np.zeros((2, 2)))
     reduced()
     assert holds(reduced(), -1)
