@@ -120,16 +120,18 @@ def test_no_file_gives_a_model_away(study, folder):
 def test_any_devices_that_comply_give_a_grid_with_the_contracts_damping(study, folder):
     generator = np.random.default_rng(0)
     contracts = [kras.load_contract(folder / f"G{k}.contract.json") for k in (1, 2, 3, 4)]
+    parts = {"machine": "H Td0", "exciter": "KA KF TE", "governor": "R T3"}
+    varied = [(part, key) for part, keys in parts.items() for key in keys.split()]
     complying, refused = [[] for _ in contracts], 0
     for contract, device, found in zip(contracts, study.entries["device"], complying, strict=True):
-        for spread in (0.5, 0.1, 0.03):
-            other = copy.deepcopy(device)
-            for part, keys in {"machine": "H Td0", "exciter": "KA KF TE", "governor": "R T3"}.items():
-                for key in keys.split():
-                    other[part][key] *= float(np.exp(spread * generator.uniform(-1, 1)))
-            if kras.comply(contract, owned(study) | {"device": [other]}, **QUICK).complies:
-                found.append(other)
-            else:
+        for direction in generator.uniform(-1, 1, (2, len(varied))):
+            for spread in 0.3 / 4.0 ** np.arange(5):  # so what complies is near the contract's edge
+                other = copy.deepcopy(device)
+                for (part, key), share in zip(varied, direction, strict=True):
+                    other[part][key] *= float(np.exp(spread * share))
+                if kras.comply(contract, owned(study) | {"device": [other]}, **QUICK).complies:
+                    found.append(other)
+                    break
                 refused += 1
     assert refused and all(complying)
     fresh = hours(6, 2)

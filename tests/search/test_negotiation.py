@@ -19,7 +19,7 @@ class Killed(BaseException):
     pass
 
 
-def negotiated(folder, *owners, timeout=120, **options):
+def negotiated(folder, *owners, timeout=60, **options):
     """Each program is started again whenever it is killed."""
 
     def program(**side):

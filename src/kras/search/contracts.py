@@ -233,7 +233,8 @@ def _box(
     least, most = (
         around.unwrapped(terminal_points(grid.study, device, some.points)) * along for some in (needed, wider)
     )
-    more = along * [*[room.power * size_of(device)] * 2, room.voltage, room.degrees]
+    size = device.device.rating or max(size_of(device), np.median(list(map(size_of, stand_ins(grid.study)))))
+    more = along * [room.power * size, room.power * size, room.voltage, room.degrees]
     ends = np.array([least.min(axis=0), least.max(axis=0)]) + np.outer([-1, 1], SAME_POINT * along)
     wanted = np.array([most.min(axis=0) - more, most.max(axis=0) + more])
     wanted = np.array([np.minimum(wanted[0], ends[0]), np.maximum(wanted[1], ends[1])])

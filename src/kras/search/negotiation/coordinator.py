@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from kras.analysis.contract_screening import ContractJudge
-from kras.certificate.claims import OwnEquilibrium
+from kras.certificate.claims import Claims, OwnEquilibrium
 from kras.certificate.contract import Contract, OperatingBox
+from kras.certificate.model import Certificate
 from kras.devices.source import Source, SourceBehindImpedance
 from kras.errors import InputError, notify, quoted, some
 from kras.formats.contract_folder import Contracts, OperatorsGrid, read_folder, read_statements
@@ -20,9 +21,10 @@ from kras.search import policy
 from kras.search.budget import Budget
 from kras.search.contract_rounds import LARGEST_X
 from kras.search.contracts import SAME_POINT, draft_contract, is_framed, nominal_point
+from kras.search.coverage import Coverage
 from kras.search.filters import FASTER_THAN_THE_DECAY
 from kras.search.negotiation.mailbox import Mailbox, Missing, checksum
-from kras.search.ports import network_ports
+from kras.search.networks import NetworkScenarios
 from kras.search.solvers.admm.coordinator import Coordinator
 from kras.search.solvers.admm.iteration import Ending, iterate
 from kras.search.solvers.admm.messages import Offer, Request
@@ -115,8 +117,8 @@ class NegotiatingCoordinator:
             reason = f"{lack}. The same command goes on from here"
         except _GaveUp as error:
             self._tell_of_the_end(reason := str(error))
-        except InputError as error:
-            self._tell_of_the_end(str(error))
+        except Exception as error:  # or the owners would wait for nothing
+            self._tell_of_the_end(str(error) or type(error).__name__)
             raise
         done = self._progress and self._progress.iterations + len(self._progress.load().get("history", ()))
         return Negotiation(False, reason, done or 0)
@@ -153,9 +155,7 @@ class NegotiatingCoordinator:
     def _grid(self, announcements: Mapping[str, Table]) -> OperatorsGrid:
         if len(announcements) > self._terms.owners:
             files = some((one.place("") for one in announcements.values()), 20)
-            raise InputError(
-                f"there are more than {self._terms.owners} owners: {files}. Remove any that is old."
-            )
+            raise InputError(f"there are more than {self._terms.owners} owners: {files}")
         devices = []
         for owner, announcement in announcements.items():
             listed = [Table(item, announcement.place) for item in announcement.list("devices")]
@@ -225,10 +225,14 @@ class NegotiatingCoordinator:
     ) -> tuple[Ending, np.ndarray, np.ndarray]:
         """How ADMM ended, the units of each port's entries, and each device's share in a failure."""
         turning = [name for name, draft in drafts.items() if draft.framed]
-        ports = network_ports(
-            grid.study, stand_ins(grid.study), terminal=True, frames=grid.frames, turning=turning
-        )
-        coupling = Coupling.of(ports, len(next(iter(drafts.values())).filters))
+        port = Port(len(next(iter(drafts.values())).filters), bool(grid.frames), terminal=True)
+        blank = Certificate(grid.study, 0.0, (), {}, frames=grid.frames)
+        flow = Coverage(blank, Claims(), next(OwnEquilibrium().points(grid.study)))
+        listed, only = stand_ins(grid.study), np.zeros(1, int)
+        (ports,) = NetworkScenarios(
+            flow, listed, port, np.ones((1, 1)), only, turning=turning, scaled=True
+        ).networks
+        coupling = Coupling.of(ports, port.filters)
         coordinator = Coordinator(coupling, self._terms.admm, exact=False)
 
         def offer_in(answer: Table) -> Offer:
@@ -294,6 +298,7 @@ class NegotiatingCoordinator:
                 if announcement := self._mailbox.read(f"owner-{owner}"):
                     end = {"step": "end", "run": announcement.text("run"), "reason": reason}
                     self._mailbox.send(f"to-{owner}", end)
+                    self._mailbox.discard(f"owner-{owner}")  # it may come back with other devices
 
 
 def _terms_of(draft: Contract) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kras.analysis.compliance import check_compliance, device_under
+from kras.analysis.compliance import Compliance, check_compliance, device_under
 from kras.certificate.contract import Contract
 from kras.devices.base import Base
 from kras.devices.catalogue import build_device
@@ -68,18 +68,21 @@ class NegotiatingOwner:
             self._answered, step = request.text("checksum"), request.text("step")
             if step == "end":
                 return OwnersResult(False, f"the coordinator gave up: {request.text('reason')}")
-            if step == "comply":
-                return self._comply()
-            answers = {}
+            answers, checks = {}, {}
             for name in self._names:
                 try:
-                    answers[name] = self._answer(name, step, request)
-                except (InputError, NoCertificate) as error:
+                    if step == "comply":
+                        answers[name], checks[name] = dict[str, Any](), self._comply(name)
+                    else:
+                        answers[name] = self._answer(name, step, request)
+                except Exception as error:  # or the others would wait for nothing
                     self._send({"refused": name})
-                    if isinstance(error, InputError):
+                    if not isinstance(error, NoCertificate):
                         raise
                     return OwnersResult(False, error.outcome.reason)
             self._send({"devices": answers})
+            if step == "comply":
+                return self._result(checks)
 
     def _send(self, entries: dict[str, Any]) -> None:
         self._mailbox.send(f"from-{self._id}", {"answers": self._answered, **entries})
@@ -131,18 +134,17 @@ class NegotiatingOwner:
         side = DeviceSide(device_under(draft, self._file), own, own.box.nominal[None], 1, scales)
         return Owner(side.scenarios.problems(), request.number("t_max", sign="positive"), self._solver)
 
-    def _comply(self) -> OwnersResult:
-        folder, found = self._mailbox.folder, {}
-        for name in self._names:
-            contract = load_contract(path := plain_file(folder / file_name(name, CONTRACT_ENDING)))
-            if contract.name != name:
-                raise InputError(f"{path}: it is not the contract of {quoted(name)}")
-            found[name] = check_compliance(contract, self._file, samples=0, seconds=_SECONDS_FOR_A_PROOF)
-            found[name].statement.save(plain_file(folder / file_name(name, STATEMENT_ENDING)))
-        self._send({"devices": {name: {} for name in found}})
-        failing = [
-            f"{quoted(name)} does not: {one.reason}" for name, one in found.items() if not one.complies
-        ]
-        reason = failing[0] if failing else f"its statements are in {folder}"
-        notes = tuple(dict.fromkeys(note for one in found.values() for note in one.notes))
-        return OwnersResult(not failing, reason, {name: one.complies for name, one in found.items()}, notes)
+    def _comply(self, name: str) -> Compliance:
+        folder = self._mailbox.folder
+        contract = load_contract(path := plain_file(folder / file_name(name, CONTRACT_ENDING)))
+        if contract.name != name:
+            raise InputError(f"{path}: it is not the contract of {quoted(name)}")
+        found = check_compliance(contract, self._file, samples=0, seconds=_SECONDS_FOR_A_PROOF)
+        found.statement.save(plain_file(folder / file_name(name, STATEMENT_ENDING)))
+        return found
+
+    def _result(self, checks: dict[str, Compliance]) -> OwnersResult:
+        failing = [f"for {quoted(name)}, {one.reason}" for name, one in checks.items() if not one.complies]
+        reason = failing[0] if failing else f"the statements are in {self._mailbox.folder}"
+        notes = tuple(dict.fromkeys(note for one in checks.values() for note in one.notes))
+        return OwnersResult(not failing, reason, {name: one.complies for name, one in checks.items()}, notes)
