@@ -29,7 +29,7 @@ def outages(
 
     With `loads`, the outage follows at each load scale of that range, and each gets the part of it that is
     certified. `dispatch` then has the default of `run`. `ray` spreads the search, and `seconds` limits its
-    time. The other arguments are as for `certify`.
+    time. `damping`, `decay`, `dispatch_limits`, `buses`, `areas`, `ports` and `filters` are as for `certify`.
     """
     options = SearchOptions.checked(
         method="newton" if ray else "auto", ports=ports, filters=filters, ray=ray, seconds=seconds

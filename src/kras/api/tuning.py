@@ -95,7 +95,7 @@ def tune(
     one. Each stays within `factor` of its value, or within its `bounds`. The requirement holds at the power
     flow, over `loads`, and with `outages` after each one that does not split the grid. `dispatch`,
     `dispatch_limits` and `seconds` are as for `certify`. The best study that was found goes to `output`,
-    certified or not.
+    certified or not. `encoding` is as for `load_study`.
 
     It aims above the target by the share `headroom`, and higher if that is not certified. The default is
     2 %, or 10 % with loads or outages.

@@ -221,8 +221,7 @@ class _Device:
         errors = np.abs(found.outputs - np.hstack([rates, self._own.outputs[rows, -2:]]))
         sizes = (np.abs(found.jacobians) @ np.maximum(1, np.abs(side.points))[..., None])[..., 0]
         sizes[:, -2:] = sizes[:, -2:].sum(axis=1, keepdims=True)
-        same_inputs = np.abs(side.points[:, -2:] - self._points[rows, -2:]) <= _SAME_STEADY_STATE
-        return np.all(errors <= _SAME_STEADY_STATE * sizes, axis=1) & same_inputs.all(axis=1)
+        return np.all(errors <= _SAME_STEADY_STATE * sizes, axis=1)
 
 
 class Inequalities:

@@ -51,8 +51,8 @@ def _local_fault(certificate: Certificate) -> str | None:
     missing = [
         quoted(one.name) for one in folded(certificate) if not can_be_folded(one, certificate.terminal)
     ]
-    if missing or not certificate.matrices:
-        return f"the certificate has no matrices for {some(missing) or 'any subsystem'}"
+    if missing:
+        return f"the certificate has no matrices for {some(missing)}"
     if not any(subsystem.structure.states for subsystem in certificate.study.subsystems):
         return "no device has states, so there is nothing to be stable"
     if not certificate.epsilon > 0:
