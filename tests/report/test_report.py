@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import kras
+from kras.cli.verdicts import rechecked
 from kras.report.contents import ReportContents
 from kras.report.device_views import _grid, _signs
 from kras.report.refusals import Request
@@ -113,9 +114,14 @@ def test_the_damping_along_the_range_is_that_of_the_eigenvalues(done):
 
 def test_the_summary_tells_the_range_that_was_claimed_from_the_followed_and_the_proved_one(done):
     low, high = (f"{done.load_range.mw(scale):.0f}" for scale in (0.9, 1.1))
-    checked = rows_of(contents_of(done))["Checked"]
-    assert "not proved" in checked and f"made for {low} to {high} MW (load scales 0.9 to 1.1)" in checked
-    assert f"from {low} to {high} MW" in rows_of(contents_of(done, proved_loads=(0.9, 1.1)))["Proved"]
+    rows = rows_of(contents_of(done))
+    assert done.load_proof.loads == done.result.certificate.claims.proved_loads == (0.9, 1.1)
+    assert f"from {low} to {high} MW (load scales 0.9 to 1.1)" in rows["Proved"]
+    assert f"made for {low} to {high} MW" in rows["In the file"] and "not proved" in rows["Checked"]
+    unrepeated = kras.check(done.result.certificate, seconds=0)
+    assert not any(
+        line.startswith("Proved") for line in rechecked(done.result.certificate, unrepeated, None)[1]
+    )
 
 
 def test_an_end_is_blamed_on_the_grid_only_where_the_eigenvalues_end_too(done):
@@ -129,7 +135,7 @@ def test_an_end_is_blamed_on_the_grid_only_where_the_eigenvalues_end_too(done):
     )
     rows = rows_of(contents_of(done, ranges=ranges))
     assert rows["Lower end"].endswith("(load scale 0.5). Below that, a limiter acts.")
-    assert "Only the certificate ends there, as SG leaves its region" in rows["Upper end"]
+    assert "The certificate ends there, as SG leaves its region" in rows["Upper end"]
     assert rows["Upper end"].endswith("(load scale 1.9). Above that, it folds.")
 
 

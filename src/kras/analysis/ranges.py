@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,7 +25,7 @@ from kras.verify.recheck import Judge
 Interval = tuple[float, float]
 _STEP = 0.005
 _RESOLUTION = 0.0005
-_BLOCK = 50
+_BLOCK, _BLOCK_WITH_TOLERANCES = 12, 3  # scales at once; with tolerances, one too many costs a lot
 _REMARKED_SCALES = 9
 _MOST_STATES_FOR_STABLE = 1600  # each look at the eigenvalues takes seconds beyond this
 
@@ -110,7 +111,11 @@ def followed_range(certificate: Certificate, *, just_rechecked: bool) -> LoadRan
             walker.covered(judge, [single, *of_pieces], walker.whole) if certificate.pieces else single
         )
         small = study.equations.states <= _MOST_STATES_FOR_STABLE and bool(study.loads or rule.transfer)
-        ends = [stable_end(loading, limit, certificate.requirement) for limit in walker.whole if small]
+        ends = [
+            stable_end(loading, limit, certificate.requirement, _round_scale_before(end))
+            for limit, end in zip(walker.whole, (low, high), strict=True)
+            if small
+        ]
         points, found = loading.at_scales(np.append(np.linspace(low, high, _REMARKED_SCALES), 1.0))
     notes = []
     if loads_folded and not spans:
@@ -132,6 +137,11 @@ def followed_range(certificate: Certificate, *, just_rechecked: bool) -> LoadRan
         transfer=rule.transfer,
         tie_mw=tuple(tie_flow(study, rule.transfer, points[[0, -1, -2]]).tolist()) if rule.transfer else (),
     )
+
+
+def _round_scale_before(end: float) -> float:
+    """What is certified needs no look at its eigenvalues, so that walk starts at the last tenth before."""
+    return round(1 + math.trunc(9.999 * (end - 1)) / 10, 1)
 
 
 class _Walker:
@@ -189,10 +199,11 @@ class _Walker:
                 results[unknown] = inside(scales[unknown])
             return results
 
+        block = _BLOCK_WITH_TOLERANCES if self._certificate.tolerances else _BLOCK
         with_corners = functools.partial(scales_with_corners, self.loading)
         return [
             [1.0] * columns
             if limit == 1
-            else walk(passes, limit, _STEP, _RESOLUTION, _BLOCK, with_corners=with_corners).good.tolist()
+            else walk(passes, limit, _STEP, _RESOLUTION, block, with_corners=with_corners).good.tolist()
             for limit in bounds
         ]

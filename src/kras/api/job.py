@@ -15,14 +15,16 @@ from kras.analysis.ranges import LoadRange, followed_range
 from kras.api import searches
 from kras.api.outages import outages as outage_verdicts
 from kras.api.results_folder import CERTIFICATE, REPORT, publish, refusal_name, write_report
-from kras.certificate.model import Certificate, nonlinear_regions, with_evidence
+from kras.certificate.model import Certificate, nonlinear_regions
 from kras.certificate.region import Region
 from kras.errors import InputError, notify
 from kras.files import PathLike, check_writable, write_csv
 from kras.formats.study_file import StudySource, load_study
 from kras.formats.template import init_study
 from kras.grid.readers import NETWORK_ENDINGS
-from kras.proof.boxes import Proof, as_evidence, prove
+from kras.proof.outcome import Proof
+from kras.proof.proving import prove
+from kras.proof.records import prove_claimed_loads, with_proved
 from kras.regions.sweeps import Sweep, sweep
 from kras.report.charts import plot_load_range
 from kras.report.contents import ReportContents, by_room
@@ -41,6 +43,7 @@ from kras.tabular import Tabular
 
 _SAMPLES = 1_000_000
 _PROOF_SECONDS = 6.0
+_LOAD_PROOF_SECONDS = 20.0
 _SWEEP_SECONDS = 20.0  # no further kernel is compiled after this
 _MOST_PLOTS = 16
 _MOST_KINDS_FOR_A_PROOF = 8
@@ -51,6 +54,7 @@ _FOR_OUTAGES = ("loads", "damping", "decay", "dispatch_limits", "buses", "areas"
 class Run(Tabular):
     """What `run` found and wrote.
 
+    `proof` is of a box. `load_proof` is of the range of loads, and its `loads` are the part that is proved.
     `damping` has the least damped mode at the power flow and at some loads of the range, by eigenvalues.
     `summary` is the answer in words. Where nothing was certified, there is no range, sweep, proof or outage.
     """
@@ -65,6 +69,7 @@ class Run(Tabular):
     study: Study | None = field(default=None, repr=False)
     damping: tuple[DampingAt, ...] = field(default=(), repr=False)
     summary: Summary | None = field(default=None, repr=False)
+    load_proof: Proof | None = field(default=None, repr=False)
 
     def table(self) -> tuple[list[str], list[tuple]]:
         """Each claim with its evidence, or else the reason."""
@@ -106,14 +111,14 @@ def run(
     tightest = list(map(certificate.region, by_room(ranges, {})))
     radius = options.get("box") or None
     sweeps = _sweeps([region for region in tightest if not region.subsystem.device.linear], radius, backend)
-    if proof := _best_proof(certificate):
-        certificate = with_evidence(certificate, *as_evidence(proof))
-    result = replace(result, certificate=certificate)
+    proof = _best_proof(certificate)
+    load_proof = prove_claimed_loads(certificate, _LOAD_PROOF_SECONDS)
+    result = replace(result, certificate=with_proved(with_proved(certificate, proof), load_proof))
     branches = None
     if outages:
         shared: dict[str, Any] = {key: value for key, value in options.items() if key in _FOR_OUTAGES}
         branches = outage_verdicts(study, dispatch=dispatch, **shared)
-    contents = ReportContents(request, result, ranges, sweeps, radius, branches)
+    contents = ReportContents(request, result, ranges, sweeps, radius, branches, load_proof)
     return replace(_written(contents, folder), proof=proof)
 
 
@@ -136,6 +141,7 @@ def _written(contents: ReportContents, folder: Path) -> Run:
         study=contents.request.study,
         damping=tuple(contents.damping),
         summary=summary,
+        load_proof=contents.load_proof,
     )
 
 
@@ -191,16 +197,12 @@ def _sweeps(regions: list[Region], radius: float | None, backend: str) -> list[S
 
 def _best_proof(certificate: Certificate) -> Proof | None:
     """The largest box that a few seconds can prove, or the one asked for where that falls just short."""
-    if certificate.terminal or certificate.requirement:
+    kinds = {region.subsystem.structure for region in nonlinear_regions(certificate)}
+    if not 0 < len(kinds) <= _MOST_KINDS_FOR_A_PROOF:
         return None
-    if (
-        not 0
-        < len({region.subsystem.structure for region in nonlinear_regions(certificate)})
-        <= _MOST_KINDS_FOR_A_PROOF
-    ):
-        return None
+    says_little = certificate.terminal and not certificate.claims.box  # it speaks of each device alone
     try:
-        best = prove(certificate, seconds=_PROOF_SECONDS)
+        best = prove(certificate, seconds=_PROOF_SECONDS / (2 if says_little else 1))
         if (claimed := certificate.claims.box) and not (best.proved and (best.box or 0) >= claimed):
             whole = prove(certificate, claimed, seconds=_PROOF_SECONDS / 2)
             return whole if whole.proved else best

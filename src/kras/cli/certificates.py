@@ -10,7 +10,7 @@ import kras
 from kras.cli import regions
 from kras.cli.options import Backend, CertificateFile, CertificateOutput, Filters, Json, Models, protect
 from kras.cli.terminal import finish
-from kras.cli.verdicts import conclude, described
+from kras.cli.verdicts import conclude, described, rechecked
 
 
 def check(
@@ -25,8 +25,9 @@ def check(
     as_json: Json = False,
 ) -> None:
     """Recheck a certificate from its file alone, with no SDP solver."""
-    verdict = kras.check(certificate, load, seconds=seconds)
-    values, lines = described(verdict.certified, verdict.reason, verdict.evidence, verdict.notes)
+    loaded = kras.load_certificate(certificate)
+    verdict = kras.check(loaded, load, seconds=seconds)
+    values, lines = rechecked(loaded, verdict, load)
     values["not_repeated"] = [dataclasses.asdict(item) for item in verdict.not_repeated]
     if load is None:
         lines += [
@@ -72,7 +73,7 @@ def local(
     models: Models = None,
     as_json: Json = False,
 ) -> None:
-    """One device and no grid: find P and X for a box, or sweep given ones."""
+    """One device and no grid: find its storage and supply matrices for a box, or sweep given ones."""
     from kras.formats.device_file import read_device_file
 
     protect(output, device)

@@ -98,6 +98,8 @@ def _run_values(done: "kras.Run") -> dict[str, Any]:
         if done.load_range.transfer:
             values["tie_mw"] = done.load_range.tie_mw
         values["proved_box"] = done.proof.box if done.proof and done.proof.proved else None
+        proved = values["proved_loads"] = done.load_proof and done.load_proof.loads
+        values["proved_mw"] = proved and [done.load_range.mw(end) for end in proved]
     if done.outages:
         values["outages"] = [
             {"from": one.start, "to": one.end, "circuit": one.circuit}

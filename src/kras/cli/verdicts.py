@@ -43,6 +43,10 @@ def rechecked(certificate: "Certificate", verdict: "Verdict", load: float | None
     """What `check` found, of all the claims or at one `load` scale."""
     from kras.report.wording import claims_summary
 
+    if certificate.claims.proved_loads:  # it counts only if this check proved it again
+        from kras.proof.records import as_rechecked
+
+        certificate = as_rechecked(certificate, verdict)
     summary = claims_summary(certificate, load) if verdict.certified else None
     return described(verdict.certified, verdict.reason, verdict.evidence, verdict.notes, summary)
 

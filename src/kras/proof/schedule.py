@@ -23,7 +23,6 @@ from kras.system.unit_limits import Pools, UnitLimits, generating, unit_limits
 from kras_kernels.graph.nodes import Graph, Node
 
 
-
 @dataclass(frozen=True)
 class _Centres:
     """What kras finds at the centre of each cell: a column for each node, or for each generating device."""
@@ -196,7 +195,9 @@ class Schedule:
             members = np.flatnonzero(self._nodes == node)
             setpoint = float(self._controls.setpoint[node])
             # Likewise any: about the fall in voltage that goes with as much less reactive power.
-            sag = float(2 * self._sizes[members].sum() / (1 + abs(self._study.network.admittance[node, node])))
+            sag = float(
+                2 * self._sizes[members].sum() / (1 + abs(self._study.network.admittance[node, node]))
+            )
             least, most = float(low[members].min()), float(high[members].max())
             taken, refused = self._split(
                 _share(lambda at: (at.powers - self._own).imag, members, self._sizes),

@@ -9,6 +9,7 @@ import numpy as np
 from kras.analysis.damping import DampingAt, damping_along
 from kras.analysis.ranges import LoadRange
 from kras.certificate.model import CHECKED, PROVED, SAMPLED, Evidence
+from kras.proof.outcome import Proof
 from kras.regions.sweeps import Sweep
 from kras.report.refusals import Request
 from kras.report.wording import Interval, Megawatts
@@ -44,7 +45,7 @@ class ReportContents:
     sweeps: Sequence[Sweep] = ()
     radius: float | None = None  # of the sweeps' box, unless it is each region's own
     outages: Outages | None = None
-    proved_loads: Interval | None = None
+    load_proof: Proof | None = None
 
     @functools.cached_property
     def mw(self) -> Megawatts:

@@ -104,7 +104,7 @@ def _range_data(contents: ReportContents) -> dict[str, Any]:
         bars = {
             "eigenvalues pass": [ranges.stable],
             "certified": [contents.interval],
-            "proved": [contents.proved_loads],
+            "proved": [contents.load_proof and contents.load_proof.loads],
             "one certificate": [ranges.single] if ranges.pieces else [],
             "pieces": ranges.pieces,
         }

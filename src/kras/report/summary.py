@@ -9,6 +9,7 @@ from kras.errors import some
 from kras.report.contents import NEAR_THE_END, ReportContents
 from kras.report.refusals import refusal_summary
 from kras.report.wording import (
+    Interval,
     Row,
     Summary,
     afterword_rows,
@@ -29,7 +30,7 @@ _WORST_FIRST = {
     OutageVerdict.UNSTABLE.value: "unstable",
     OutageVerdict.NO_EQUILIBRIUM.value: "with no equilibrium",
     OutageVerdict.NOT_CERTIFIED.value: "not certified",
-    OutageVerdict.SPLITS.value: "splitting the grid, with no verdict",
+    OutageVerdict.SPLITS.value: "splitting the grid",
     OutageVerdict.CERTIFIED.value: "certified",
 }
 
@@ -53,7 +54,7 @@ def summary_of(contents: ReportContents) -> Summary:
         *afterword_rows(contents.result.reason),
         *_steady_state_rows(contents),
     ]
-    scope = [mw.how_it_changes(), *_checked_rows(contents, certificate)] if spans != [(1, 1)] else []
+    scope = [mw.how_it_changes(), *_checked_rows(contents, certificate, spans)] if spans != [(1, 1)] else []
     return Summary(True, what_holds(certificate.requirement, where), rows, scope)
 
 
@@ -106,7 +107,7 @@ def _end(contents: ReportContents, certificate: Certificate, side: int) -> str:
     if not ranges.stable:
         return f"{text} The certificate ends there, as {cause}. The grid may be stable beyond."
     if abs(ranges.stable[side] - end) >= NEAR_THE_END:
-        text += f" Only the certificate ends there, as {cause}."
+        text += f" The certificate ends there, as {cause}."
     exact = "With no error in the data, the" if certificate.tolerances else "The"
     further = f"{exact} eigenvalues pass as far as {contents.mw.amount(ranges.stable[side])}."
     return f"{text} {further} {_beyond(contents, side, 'that')}"
@@ -124,10 +125,15 @@ def _outage_rows(contents: ReportContents, certificate: Certificate) -> list[Row
     if not (outages := contents.outages):
         return []
     counts = Counter(one.verdict for one in worst_first(outages))
-    verdicts = "; ".join(f"{count} {_WORST_FIRST[verdict]}" for verdict, count in counts.items())
+    verdicts = ", ".join(f"{count} {_WORST_FIRST[verdict]}" for verdict, count in counts.items())
     text = f"Of {plural(len(outages.outages), 'branch')}: {verdicts or 'none'}. "
     text += f"Each verdict is on {contents.mw.added_to(outages.scope)}"
-    return [Row("Outages", text + (", without the tolerances." if certificate.tolerances else "."))]
+    text += ", without the tolerances." if certificate.tolerances else "."
+    warned = [one for one in outages.outages if one.verdict == OutageVerdict.CERTIFIED.value and one.reason]
+    if warned:
+        others = f" The table has {len(warned) - 1} more like it." if warned[1:] else ""
+        text += f" With branch {_branch(warned[0])} out, {warned[0].reason}.{others}"
+    return [Row("Outages", text)]
 
 
 def _damping_rows(contents: ReportContents) -> list[Row]:
@@ -164,19 +170,24 @@ def _steady_state_rows(contents: ReportContents) -> list[Row]:
     return rows
 
 
-def _checked_rows(contents: ReportContents, certificate: Certificate) -> list[Row]:
+def _checked_rows(contents: ReportContents, certificate: Certificate, spans: list[Interval]) -> list[Row]:
     """The range that was followed may be wider than the one that the search aimed at, and wrote down."""
     mw = contents.mw
-    row = how_checked(mw, contents.proved_loads)
+    rows = how_checked(certificate, mw, spans)
+    if (proof := contents.load_proof) and not proof.proved:
+        cause = proof.reason.partition(". This much is proved")[0].removesuffix(
+            ". No part of the range is proved"
+        )
+        more = " kras prove --loads takes more --seconds." if cause.endswith("the time ran out") else ""
+        rows.append(Row("Proof stopped", sentence(mw.added_to(cause)) + more))
     low, high = next(span for span in claimed_spans(certificate) if span[0] <= 1 <= span[1])
     if contents.interval and (contents.interval[0] < low or high < contents.interval[1]):
-        scales = "" if mw.rule.transfer else f" ({mw.rule.span_words(low, high)})"
-        more = (
-            f" The certificate was made for {mw.span(low, high)}{scales}, which its evidence lists and "
-            "kras check repeats. The same checks pass out to the ends above, which kras range repeats."
+        text = (
+            f"The certificate was made for {mw.span_with_scales(low, high)}, and kras check repeats that. "
+            "The same checks pass further, out to the ends above, and kras range repeats those."
         )
-        row = row._replace(text=row.text + more)
-    return [row]
+        rows.append(Row("In the file", text))
+    return rows
 
 
 def _next_steps(contents: ReportContents, certificate: Certificate) -> Iterator[str]:

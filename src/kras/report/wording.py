@@ -8,6 +8,7 @@ from typing import NamedTuple
 from kras.certificate.claims import SCALE_SPACING, box_claim
 from kras.certificate.model import Certificate
 from kras.errors import some
+from kras.proof.outcome import limits_of
 from kras.system.loading import load_in_mw
 from kras.system.requirement import Requirement
 from kras.system.study import LoadRule, Study
@@ -57,6 +58,10 @@ class Megawatts:
     def span(self, low: float, high: float) -> str:
         """Such as "2,461 to 3,281 MW"."""
         return " to ".join(dict.fromkeys(map(self.number, (low, high)))) + " MW"
+
+    def span_with_scales(self, low: float, high: float) -> str:
+        """Such as "2,461 to 3,281 MW (load scales 0.9 to 1.2)"."""
+        return self.span(low, high) + ("" if self.rule.transfer else f" ({self.rule.span_words(low, high)})")
 
     def where(self, spans: Sequence[Interval]) -> str:
         """Such as "at loads from 2,461 to 3,281 MW"."""
@@ -175,12 +180,16 @@ def other_claim_rows(certificate: Certificate) -> list[Row]:
     return [Row("Also covered", sentence("; ".join(parts)))] if parts else []
 
 
-def how_checked(mw: Megawatts, proved: Interval | None = None) -> Row:
-    """Tells the part of a range that is proved from the part that is checked at points."""
+def how_checked(certificate: Certificate, mw: Megawatts, spans: Sequence[Interval]) -> list[Row]:
+    """Tells the part of `spans` that is proved from the part that is checked at points."""
     spacing = f"at points at most {abs(SCALE_SPACING * mw.scaled):.3g} MW apart, and not proved between them"
-    if not proved:
-        return Row("Checked", f"The range is checked {spacing}.")
-    return Row("Proved", f"Every point from {mw.span(*proved)}. Any more of the range is checked {spacing}.")
+    if not (proved := certificate.claims.proved_loads):
+        return [Row("Checked", f"The range is checked {spacing}.")]
+    text = " ".join(
+        map(sentence, [f"every point from {mw.span_with_scales(*proved)}", *limits_of(certificate)])
+    )
+    rest = any(low < proved[0] or proved[1] < high for low, high in spans if low < high)
+    return [Row("Proved", text), *([Row("Checked", f"The rest is checked {spacing}.")] if rest else [])]
 
 
 def claims_summary(certificate: Certificate, load: float | None = None) -> Summary:
@@ -198,7 +207,7 @@ def claims_summary(certificate: Certificate, load: float | None = None) -> Summa
         if len(spans) == 1 and not mw.rule.transfer:
             where += f" ({mw.rule.span_words(*spans[0])})"
     if any(low < high for low, high in spans):
-        scope.append(how_checked(mw))
+        scope += how_checked(certificate, mw, spans)
     if load is None:
         rows += other_claim_rows(certificate)
     return Summary(True, what_holds(certificate.requirement, where), rows, scope)
