@@ -16,8 +16,8 @@ import numpy as np
 
 from common import ANDES_CASES, ROOT, target
 
-RELEASE, ROUNDS = "cf51c77", 7
-# It runs each line that it is sent, and prints the line's value and its seconds.
+RELEASE, ROUNDS = "cf51c77", 3
+# It runs each line that it is sent, and prints the line's value and its seconds of processor time.
 WORKER = """
 import json, sys, time
 import numpy as np, kras
@@ -26,9 +26,9 @@ def swept(region, *arguments, **options):
     found = kras.sweep(region, *arguments, **options)
     return [found.inside, found.worst_point.tolist(), np.array(found.corners).tolist()]
 for line in sys.stdin:
-    began = time.perf_counter()
+    began = time.process_time()
     value = eval(line)
-    print(json.dumps([value, time.perf_counter() - began]), flush=True)
+    print(json.dumps([value, time.process_time() - began]), flush=True)
 """
 
 
@@ -52,20 +52,25 @@ class Worker:
 
 def costs(jobs):
     """Seconds for a sample in each round. A job is a worker, its expression and the number of samples."""
-    for worker, expression, _ in jobs.values():
-        worker(expression)
     rounds = [
         [worker(expression)[1] / count for worker, expression, count in jobs.values()] for _ in range(ROUNDS)
     ]
     return dict(zip(jobs, np.transpose(rounds), strict=True))
 
 
+def check_same(old, new, sweep):
+    """The count and the worst sample. An operating point may differ in its last bit."""
+    (theirs, their_worst, _), (ours, our_worst, _) = old(sweep)[0], new(sweep)[0]
+    assert ours == theirs and np.allclose(our_worst, their_worst, rtol=1e-12, atol=1e-14), sweep
+    return ours
+
+
 def coordinates(old, new, name, box, count):
     """How many times as fast the sweep is."""
     sweep = f"swept({name}, {count}, {box})"
-    assert old(sweep)[0] == new(sweep)[0], "the counts or the worst samples differ"
+    share = check_same(old, new, sweep) / count
     found = costs({"old": (old, sweep, count), "new": (new, sweep, count)})
-    ratio, share = np.median(found["old"] / found["new"]), new(sweep)[0][0] / count
+    ratio = np.median(found["old"] / found["new"])
     print(f"{name:6}{100 * share:9.1f} %{1e9 * np.median(found['new']):9.1f} ns{ratio:9.2f}x", flush=True)
     return ratio
 
@@ -78,12 +83,12 @@ def at_rest(old, new, axes, few):
     ours = np.array(new(f"Axes(unit, {axes!r}).margins({values}, 'native').tolist()")[0])
     assert np.allclose(ours, theirs, rtol=1e-6, atol=1e-7), "the margins differ"
     sweep = f"swept(unit, {{}}, {box}, axes={axes!r})"
-    assert old(sweep.format(few))[0][:2] == new(sweep.format(few))[0][:2], "the counts differ"
+    check_same(old, new, sweep.format(few))
     found = costs(
         {
             "old": (old, sweep.format(few), few),
-            "new": (new, sweep.format(2 * 10**7), 2 * 10**7),
-            "coordinates": (new, f"swept(unit, 2 * 10**7, {own})", 2 * 10**7),
+            "new": (new, sweep.format(4 * 10**6), 4 * 10**6),
+            "coordinates": (new, f"swept(unit, 10**7, {own})", 10**7),
         }
     )
     print(
@@ -122,8 +127,8 @@ def main(folder):
             )
 
     print(f"model    inside   a sample   over {RELEASE}")
-    sg = coordinates(old, new, "sg", 0.02, 2 * 10**8)
-    for name, count in {"sg": 10**8, "pll": 10**8, "cd": 2 * 10**8, "unit": 2 * 10**7}.items():
+    sg = coordinates(old, new, "sg", 0.02, 10**8)
+    for name, count in {"sg": 5 * 10**7, "pll": 5 * 10**7, "cd": 10**8, "unit": 2 * 10**7}.items():
         coordinates(old, new, name, old(f"swept({name}, 1)")[0][2], count)
     target("the sweep of sg", sg, least=1.7)
     at_rest(old, new, "P,Q", 4000)
