@@ -169,3 +169,14 @@ def test_a_chart_that_is_refined_along_its_edge_has_the_sign_of_every_point():
     corners = -np.ones(2), np.ones(2)
     signs = _signs(disc, *corners)
     assert np.mean((signs > 0) == (disc.margins(_grid(*corners, len(signs))) > 0)) > 0.998
+
+
+def test_a_range_with_tolerances_ends_where_the_recheck_does(ieee9):
+    certificate = kras.certify(ieee9, loads=(0.99, 1.01), tolerances={"SG:Td0": 0.05}).certificate
+    ranges = kras.load_range(certificate)
+    low, high = ranges.system
+    assert low < 0.99 and high > 1.01 and ranges.single == ranges.system
+    scales = low - 0.0005, low, high, high + 0.0005
+    assert [kras.check(certificate, scale).certified for scale in scales] == [False, True, True, False]
+    starts, stops = zip(*ranges.subsystems.values(), strict=True)
+    assert (max(starts), min(stops)) == (low, high)

@@ -100,13 +100,22 @@ def followed_range(certificate: Certificate, *, just_rechecked: bool) -> LoadRan
     claims = [piece.claims for piece in certificate.pieces if just_rechecked]
     of_pieces = [claim.loads for claim in claims if claim.loads and claim.rule == rule]
     with progress.task("Following the load"):
-        subsystems = walker.of_subsystems(own, stay=loads_folded)
-        if judge.fault or not judge.covers_its_own_point():
+        bounds = (1.0, 1.0) if loads_folded else walker.whole
+        alone = Judge(replace(certificate, pieces=()))
+        valid = not judge.fault and judge.covers_its_own_point()
+        if valid and certificate.tolerances:  # each scale is dear, so the walk ends with the certificate
+            own = [walker.covered(alone, own, bounds)]
+            bounds = (
+                max(bounds[0], round(own[0][0] - _RESOLUTION, 6)),
+                min(bounds[1], round(own[0][1] + _RESOLUTION, 6)),
+            )
+        subsystems = walker.of_subsystems(own, bounds)
+        if not valid:
             why = judge.fault or "the power flow lies outside a region"
             return LoadRange(None, subsystems, f"nothing is certified: {why}")
         lows, highs = np.array([ends or (1.0, 1.0) for ends in subsystems.values()]).T
         inside_all = float(lows.max()), float(highs.min())
-        single = walker.covered(Judge(replace(certificate, pieces=())), own, inside_all)
+        single = own[0] if certificate.tolerances else walker.covered(alone, own, inside_all)
         low, high = (
             walker.covered(judge, [single, *of_pieces], walker.whole) if certificate.pieces else single
         )
@@ -124,6 +133,8 @@ def followed_range(certificate: Certificate, *, just_rechecked: bool) -> LoadRan
         notes.append(f"the search stopped at {rule.scale_words(high).removeprefix('load ')}")
     if certificate.terminal and single == (low, high) != inside_all:
         notes.append("with terminal ports, the network ends the one certificate before any device does")
+    if certificate.tolerances:
+        notes.append("with tolerances, no subsystem's own range is followed past the one certificate's")
     return LoadRange(
         (low, high),
         subsystems,
@@ -154,8 +165,8 @@ class _Walker:
         highest = min(limits.LOAD_SCALE, max(3.0, 2 * claimed, *(high for _, high in spans)))
         self.whole = 0.0, 2.0 if self.loading.rule.transfer else highest  # 2 is all that an area generates
 
-    def of_subsystems(self, known: list[Interval], *, stay: bool) -> dict[str, Interval | None]:
-        """Where each one's own part holds. With `stay`, only scale 1 is looked at."""
+    def of_subsystems(self, known: list[Interval], bounds: Interval) -> dict[str, Interval | None]:
+        """Where each one's own part holds, up to `bounds`."""
         certificate = self._certificate
         names = list(certificate.matrices)
 
@@ -170,7 +181,7 @@ class _Walker:
             return clear
 
         at_one = inside(np.ones(1))[0]
-        lows, highs = self._both_ways(inside, len(names), known, (1.0, 1.0) if stay else self.whole)
+        lows, highs = self._both_ways(inside, len(names), known, bounds)
         return {
             name: (low, high) if covered else None
             for name, low, high, covered in zip(names, lows, highs, at_one, strict=True)

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -26,6 +26,9 @@ from kras.cli.search_flags import SearchFlags, with_search_flags
 from kras.cli.terminal import finish
 from kras.cli.verdicts import conclude, verdict_of
 from kras.errors import InputError
+
+if TYPE_CHECKING:
+    from kras.api.job import Run
 
 
 @with_search_flags
@@ -80,7 +83,7 @@ def run(
     finish(as_json, values | _run_values(done), lines, success=done.result.certified)
 
 
-def _run_values(done: "kras.Run") -> dict[str, Any]:
+def _run_values(done: "Run") -> dict[str, Any]:
     values: dict[str, Any] = {
         "files": [str(file) for file in done.files],
         "report": str(done.report),

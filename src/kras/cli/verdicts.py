@@ -100,7 +100,7 @@ def conclude(
 
     With no `request`, the study is no grid, and the verdict has no MW.
     """
-    values, lines = verdict_of(result, study, request and _summary(result, request))
+    values, lines = verdict_of(result, study, _summary(result, request) if request else None)
     if result.certificate and output:
         result.certificate.save(output)
         lines.append(f"Certificate: {output}")
