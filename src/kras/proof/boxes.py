@@ -11,15 +11,11 @@ from kras.certificate.claims import box_claim, with_requirement
 from kras.certificate.model import PROVED, Certificate, Evidence, nonlinear_regions
 from kras.certificate.region import Region
 from kras.errors import InputError, quoted
-from kras.formats.arguments import CertificateSource, as_certificate
 from kras.proof.cells import CellTest
 from kras.proof.outcome import Proof, limits_of
-from kras.proof.outcome import as_evidence as as_evidence
-from kras.regions.sweeps import check_radius
 from kras.system.study import Case
 from kras.system.true_models import region_fault
 from kras.verify.local import plain_margins
-from kras.verify.matrices import matrix_fault
 from kras.verify.recheck import box_points, derivative_fault
 from kras.verify.symmetry import turn_fault
 from kras_kernels.graph.unroll import UnsupportedPrimitive
@@ -27,17 +23,6 @@ from kras_kernels.graph.unroll import UnsupportedPrimitive
 _ENTRIES_AT_ONCE = 1 << 21
 _LARGEST_RADIUS, _SMALLEST_RADIUS = 1.0, 1e-7
 _NARROWEST = 1e-13  # of a coordinate's size
-
-
-def prove(certificate: CertificateSource, box: float | None = None, *, seconds: float = 120.0) -> Proof:
-    """Tries to prove that the box of radius `box` lies in every region of `certificate`."""
-    certificate = as_certificate(certificate)
-    box = None if box is None else check_radius(box)
-    if not seconds > 0:
-        raise InputError(f"the time for a proof must be positive, not {seconds:g}")
-    if fault := matrix_fault(certificate):
-        return Proof("invalid", fault, box)
-    return prove_box(certificate, box, seconds)
 
 
 def prove_box(certificate: Certificate, box: float | None, seconds: float) -> Proof:

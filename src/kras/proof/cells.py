@@ -13,8 +13,8 @@ from kras_kernels.graph.nodes import schedule
 
 
 @dataclass(frozen=True)
-class Findings:
-    """An entry for each cell."""
+class Placement:
+    """Where cells lie against a region, with an entry for each."""
 
     inside: np.ndarray
     defined: np.ndarray  # finite and within the limits, throughout the cell
@@ -39,7 +39,7 @@ class CellTest:
         needed = set(schedule(used))
         self.relevant = np.flatnonzero([node in needed for node in model.inputs[-model.moving :]])
 
-    def examine(self, low: np.ndarray, high: np.ndarray, *, decide: bool = True) -> Findings:
+    def examine(self, low: np.ndarray, high: np.ndarray, *, decide: bool = True) -> Placement:
         """Each row of `low` and `high` has two corners of a cell. With no `decide`, none is found inside."""
         region = self._region
         with np.errstate(all="ignore"):
@@ -53,4 +53,4 @@ class CellTest:
             form = LocalForm(region, values, point[:, -2:], region.turn)
             found = form.test(stored_storage(region, inputs), Affine.exact(region.X), decide=decide)
         suspects = np.select([found.corners > 0, found.corners < 0], [high, low], (low + high) / 2)
-        return Findings(found.holds & defined, defined, found.looseness, suspects)
+        return Placement(found.holds & defined, defined, found.looseness, suspects)

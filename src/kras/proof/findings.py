@@ -32,6 +32,7 @@ class Cause(IntEnum):
     TORN = auto()
     LIMIT = auto()
     REGIME = auto()
+    GROWING = auto()
     NOT_TURNING = auto()
     INEQUALITY = auto()
     CORNER = auto()
@@ -46,6 +47,7 @@ class Cause(IntEnum):
             Cause.TORN: "has a model that jumps there",
             Cause.LIMIT: "reaches a limit, or its model is not finite",
             Cause.REGIME: "has a limiter or a dead band whose regime cannot be decided",
+            Cause.GROWING: "has states behind a held limiter or a dead band that may grow",
             Cause.NOT_TURNING: "does not turn with the grid",
             Cause.INEQUALITY: "comes too close to the edge of its region",
             Cause.CORNER: "is at a limit or a corner, and no storage matrix was found that serves both sides",

@@ -7,7 +7,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -135,7 +135,8 @@ class Values:
 
     def vector(self, nodes: Sequence[Node]) -> Affine:
         """The same as one vector."""
-        return Affine.of(self.forms(nodes), len(self._inputs), len(self._inputs.slopes))
+        vector = Affine.of(self.forms(nodes), len(self._inputs), len(self._inputs.slopes))
+        return replace(vector, quadratic_in=self._inputs.quadratic_in)
 
     @property
     def outputs(self) -> Affine:

@@ -13,6 +13,8 @@ from kras import progress
 from kras.certificate.claims import OperatingPoints
 from kras.certificate.matrix_set import Piece
 from kras.certificate.model import KEEP_LOADS, Certificate, folded, pieces_near, top_level
+from kras.devices.matrices import MatrixDevice
+from kras.errors import quoted
 from kras.proof.dispatch import Dispatched
 from kras.proof.findings import Cause, Unprovable, in_words
 from kras.proof.frontier import Cell, Frontier, Stop
@@ -24,7 +26,7 @@ from kras.system.equations import Points
 from kras.system.linear_model import leak_of
 from kras.system.loading import Loading
 from kras.verify.matrices import piece_fault
-from kras.verify.points import judge
+from kras.verify.points import Finding, Status, judge
 from kras_kernels.cores import usable_cores
 from kras_kernels.graph.unroll import UnsupportedPrimitive
 
@@ -70,6 +72,8 @@ class _RangeProver:
                 "with integrator_leak a verdict needs the eigenvalues without the leak, which are found at "
                 "points only"
             )
+        if given := [one for one in study.subsystems if isinstance(one.device, MatrixDevice)]:
+            raise Unprovable(f"{quoted(given[0].name)} is given as matrices, at single operating points")
         size = 2 * study.network.size if loading.rule.dispatch else study.equations.size
         if size > _MOST_UNKNOWNS:
             raise Unprovable(
@@ -93,7 +97,8 @@ class _RangeProver:
         """Under dispatch each load is put at rest at its new voltage, so it changes even if not scaled."""
         loading = self._loading
         changing = itertools.compress(loading.study.loads, loading.scaled | loading.rule.dispatch)
-        return not set(changing).isdisjoint(folded(self._certificate))
+        balance = [one for one in loading.study.loads if one is loading.study.balance]
+        return not {*changing, *balance}.isdisjoint(folded(self._certificate))
 
     def _first_cells(self, loads: tuple[float, float], start: float) -> list[Cell]:
         """Each lies on one side of the start, and of each end of a piece."""
@@ -149,7 +154,7 @@ class _RangeProver:
         examined = prover.examine(low, high, points, [cell.known for cell in cells])
         findings = examined.findings
         self.cells += int(findings.holds.sum())
-        refusals = self._refusals(prover.piece, (low + high) / 2, points, findings.doubtful)
+        refusals = self._refusals(prover.piece, cells, points, findings.doubtful)
         failing = np.flatnonzero(~findings.holds).tolist()
         for row in failing:
             cell = cells[row]
@@ -164,14 +169,26 @@ class _RangeProver:
                 self.frontier.waiting += cell.cut(min(cuts, _MOST_CUTS), examined.known[row])
 
     def _refusals(
-        self, piece: Piece, scales: np.ndarray, points: Points, doubtful: np.ndarray
+        self, piece: Piece, cells: list[Cell], points: Points, doubtful: np.ndarray
     ) -> dict[int, str]:
-        """Why the recheck refuses some of these scales. The nearest come first, and end the proof there."""
+        """Why the recheck refuses the centres of some of these cells.
+
+        Of those with no other set to try, the nearest are enough: they end the proof.
+        """
+        scales = np.array([cell.centre for cell in cells])
         above = scales >= self.frontier.start
-        rows = np.concatenate([np.flatnonzero(doubtful & side)[:_JUDGED_AT_ONCE] for side in (above, ~above)])
+        last = np.array([cell.refusals + 1 == len(cell.sets) for cell in cells])
+        nearest = [np.flatnonzero(doubtful & last & side)[:_JUDGED_AT_ONCE] for side in (above, ~above)]
+        rows = np.concatenate([np.flatnonzero(doubtful & ~last), *nearest])
         count, network = len(rows), self._certificate.study.network
         operating = OperatingPoints(
             points[rows], np.ones(count, bool), [""] * count, [network] * count, scales[rows]
         )
         findings = judge(self._certificate, piece, operating) if count else []
-        return {row: one.cause for row, one in zip(rows.tolist(), findings, strict=True) if not one.covered}
+        return {row: one.cause for row, one in zip(rows.tolist(), findings, strict=True) if _refuses(one)}
+
+
+def _refuses(finding: Finding) -> bool:
+    """The recheck also refuses what is within its rounding, or within its differences' step of a corner."""
+    near_a_corner = finding.detail.startswith(("has a kink", "has a false derivative"))
+    return finding.status not in (Status.COVERED, Status.AT_EDGE) and not near_a_corner

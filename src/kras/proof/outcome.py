@@ -1,12 +1,11 @@
 """The answer of a proof, and what a certificate records of it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from kras.certificate.model import Certificate, Evidence
 from kras.system.linear_model import leak_of
-from kras.verify.recheck import Verdict
 
 
 @dataclass(frozen=True)
@@ -33,11 +32,6 @@ class Proof:
         return self.outcome == "proved"
 
 
-def as_evidence(proof: Proof) -> list[Evidence]:
-    """What a certificate records of it: nothing, unless something was proved."""
-    return list(proof.evidence)
-
-
 def limits_of(certificate: Certificate) -> list[str]:
     """What any proof for this certificate leaves out."""
     limits = []
@@ -48,8 +42,3 @@ def limits_of(certificate: Certificate) -> list[str]:
     if certificate.frames:
         limits.append("that the devices turn with the grid is checked at points")
     return limits
-
-
-def with_proof(certificate: Certificate, verdict: Verdict, proof: Proof) -> Certificate:
-    """With the evidence that was just established, and none that only its file asserted."""
-    return replace(certificate, evidence=(*verdict.evidence, *as_evidence(proof)))

@@ -19,12 +19,14 @@ from kras.devices.units.tape import Layout
 from kras.proof.affine import Affine, joined
 from kras.proof.findings import Cause, Findings, Unprovable
 from kras.proof.functions import Values
+from kras.proof.growth import never_grows
 from kras.proof.local import model_of
 from kras.proof.rests import Rest
 from kras.system.subsystem import Subsystem
 from kras_kernels.enclosure import Form
 
 _NO_SIGNAL = 1e-8
+_ROUNDING = 1e-12  # a corner whose distance is as good as constant lies where the centre has it
 
 
 @dataclass(frozen=True)
@@ -103,8 +105,6 @@ class ModelsOverCells:
         if not regimes.may_switch:
             yield every, [self._device.layout], [self._inputs(rest, self._device.layout)]
             return
-        if regimes._left_out_is_curved:
-            raise Unprovable("has nonlinear states behind a held limiter or a dead band")
         assert rest.tape is not None
         judgement = regimes.judge(subsystem.structure.device(parameters.T), points)  # type: ignore[arg-type]
         keys, decided = _Keys(regimes, rest.tape, judgement, anew=rest.anew).found()
@@ -116,7 +116,19 @@ class ModelsOverCells:
             row = int(rows[0])
             at_rest, voltage = parameters[row, subsystem.rest_places], complex(*points[row, -2:])
             layouts = regimes.layouts(key, judgement, at_rest, voltage, row)
+            for layout in layouts:
+                findings.add(Findings.of(self._none_left_out_grows(rest, layout, rows), Cause.GROWING), rows)
             yield rows, layouts, [self._inputs(rest, layout)[rows] for layout in layouts]
+
+    def _none_left_out_grows(self, rest: Rest, layout: Layout, rows: np.ndarray) -> np.ndarray:
+        """The states that a model leaves out are cut off from the grid, but could still run away alone."""
+        own = self._device.layout
+        left_out = tuple(place for place in (*own.states, *own.waiting) if place not in layout.states)
+        if not left_out:
+            return np.ones(len(rows), bool)
+        alone = dataclasses.replace(layout, states=left_out, bounding=frozenset(), delay_orders=())
+        jacobian = model_of(self._structure(alone)).over(self._inputs(rest, alone)[rows]).jacobian
+        return never_grows(jacobian[:, :-2, :-2])
 
     def _inputs(self, rest: Rest, layout: Layout) -> Affine:
         """The parameters and the point of the model with that layout."""
@@ -152,7 +164,7 @@ class _Keys:
         for column, place in enumerate(layout.switches):
             keys[:, column] = self._flags(place, self._judgement.tape.switches[place])
         for number, distance in enumerate(self._tape.forms(self._record["corners"])):
-            if number in self._regimes._moving[1]:
+            if number in self._regimes.moving[1] or np.any(distance.reach > _ROUNDING):
                 keys[:, len(layout.switches) + number] = np.select(
                     [distance.high < -AT_EDGE, distance.low > AT_EDGE], [-1, 1], ON_CORNER
                 )
@@ -183,7 +195,7 @@ class _Keys:
             if past is not None and switch.kind in (Kind.LIMIT, Kind.INTEGRATOR_LIMIT):
                 firmly = np.where(as_put, past.low > AT_LIMIT, firmly)
                 reached = np.where(as_put, ~(past.high < -AT_LIMIT), reached)
-            flags |= reached * self._beyond(switch, end, (place, end) in self._regimes._moving[0], past)
+            flags |= reached * self._beyond(switch, end, (place, end) in self._regimes.moving[0], past)
             firm |= firmly
         if switch.kind is Kind.CUT_OUT:  # it cannot pass from one regime to the other and stay at rest
             self._decided &= (flags == 0) | (np.abs(switch.passed) <= _NO_SIGNAL) | firm

@@ -81,6 +81,9 @@ def enclosed_root(equations: Square, given: Affine, guess: np.ndarray) -> Root:
     defect = upward(np.abs(np.eye(size) - inverse @ middle) + np.abs(inverse) @ spread, size)
     radius, contracts = _least_radius(first, defect, widest)
     torn = ~around.continuous()
+    if np.any(narrow := torn & contracts):  # the test needs no more than the box that maps into itself
+        widest = np.where(narrow[:, None], radius, widest)
+        torn = ~equations.over(joined([given, line.widened(widest)], -1)).continuous()
     exists = contracts & ~torn & ~astray
     return Root(line.widened(radius), exists, torn, astray, widest)
 

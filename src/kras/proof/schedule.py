@@ -56,7 +56,7 @@ class Schedule:
         self._sizes = np.array([one.device.rating or abs(one.power) + 1e-6 for one in devices])
         self._nodes = np.array([study.network.position[one.bus] for one in devices], int)
         self._limits = unit_limits(study) if rule.limits else UnitLimits.none(len(devices))
-        self._controls = UnlimitedDispatch(study)._flow.controls
+        self._controls = UnlimitedDispatch(study).controls
         self._slack = self._controls.slack[self._nodes]
         self._pools = self._islands = study.network.islands[self._nodes]
         if transfer := rule.transfer:

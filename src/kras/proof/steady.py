@@ -26,7 +26,7 @@ from kras.system.equations import Equations, Points
 from kras.system.loading import Loading
 from kras.system.subsystem import Subsystem
 from kras.system.switching import switching_grid
-from kras.verify.reduction import _admittance
+from kras.verify.reduction import admittance_with_sizes
 from kras.verify.rounding import Ball, upward
 
 
@@ -59,7 +59,7 @@ class SteadyCells(Protocol):
 
 def admittance(network: Network) -> Ball:
     """Y in real numbers, with D before Q."""
-    Y, relative, sizes = _admittance(network, np.empty(0, int))
+    Y, relative, sizes = admittance_with_sizes(network, np.empty(0, int))
     real = np.kron(Y.toarray().real, np.eye(2)) + np.kron(Y.toarray().imag, [[0, -1], [1, 0]])
     return Ball(real, upward(relative * np.kron(sizes.toarray(), np.ones((2, 2)))))
 

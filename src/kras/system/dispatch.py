@@ -51,11 +51,12 @@ class Dispatch(ABC):
         steady = dataclasses.replace(
             network, buses=buses, generators=select(generators, holding[network.rows(generators.bus)])
         )
-        self._flow = FlowEquations(steady, local_controls(steady))
+        self.controls = local_controls(steady)
+        self._flow = FlowEquations(steady, self.controls)
         self._root = self._flow.operating_root(stored_voltages(network))
         self._loads = Pools(np.array([network.position[one.bus] for one in study.loads], int), network.size)
         self._units = Pools(np.array([network.position[one.bus] for one in self._devices], int), network.size)
-        self.slack = self._flow.controls.slack[self._units.group]  # of each generating device
+        self.slack = self.controls.slack[self._units.group]  # of each generating device
         self._load_powers = np.array([load.power for load in study.loads], complex)
         self._own = np.array([device.generation for device in self._devices], complex)
         self._sizes = np.array([one.device.rating or abs(one.power) + 1e-6 for one in self._devices])

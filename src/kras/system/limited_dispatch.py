@@ -27,7 +27,7 @@ class LimitedDispatch(Dispatch):
     ) -> None:
         super().__init__(study)
         network = study.network
-        controls = self._flow.controls
+        controls = self.controls
         nodes = self._units.group
         self._limits = limits
         self._transfer = transfer

@@ -27,7 +27,7 @@ class ReducedNetwork:
         kept: list[int],
         inner: list[int],
     ) -> None:
-        Y, self._relative, sizes = _admittance(network, shunt_nodes)
+        Y, self._relative, sizes = admittance_with_sizes(network, shunt_nodes)
         self._in_pairs = bool(len(load_nodes))  # such a load is no complex number, so all is real then
         rows = columns = shunt_nodes
         if self._in_pairs:
@@ -59,7 +59,7 @@ def _as_blocks(matrix: np.ndarray) -> np.ndarray:
     return real
 
 
-def _admittance(
+def admittance_with_sizes(
     network: Network, shunt_nodes: np.ndarray
 ) -> tuple[sparse.csr_array, float, sparse.csr_array]:
     """Y without the folded loads, the relative error of any product with it, and the sizes of its terms."""

@@ -60,7 +60,7 @@ class Regimes:
             for number, distance in enumerate(tape.corners):
                 on = np.abs(distance) <= AT_EDGE
                 sides = np.where(distance < 0, _BELOW, _ABOVE)
-                if on.any() and number in self._moving[1]:
+                if on.any() and number in self.moving[1]:
                     sides = np.where(on, ON_CORNER, sides)
                 keys[len(layout.switches) + number] = sides
             keys[-1] = np.where(self._left_out_grows(batch, points), _ABOVE, _BELOW)
@@ -72,7 +72,7 @@ class Regimes:
         return Judgement(tape, keys.T, at_rest)
 
     def _regimes(self, place: int, switch: Switch) -> np.ndarray:
-        regimes = switch.regimes([end for end in switch.ends if (place, end) in self._moving[0]])
+        regimes = switch.regimes([end for end in switch.ends if (place, end) in self.moving[0]])
         for end in switch.ends:
             if (place, -end) in self.device.layout.watched and (place, end) not in self.device.layout.watched:
                 regimes = regimes | _AT_OTHER_END * np.logical_or(*switch.position(end))
@@ -105,7 +105,7 @@ class Regimes:
         return np.nan_to_num(np.moveaxis(slopes, -1, 0), posinf=0, neginf=0)
 
     @functools.cached_property
-    def _moving(self) -> tuple[set[tuple[int, int]], set[int]]:
+    def moving(self) -> tuple[set[tuple[int, int]], set[int]]:
         """The limits, and the corners, that depend on a state or on the voltage."""
         device = self.device
         layout, rest = all_free(device, set(device.layout.switches))
