@@ -287,3 +287,13 @@ def test_the_contracts_have_the_certificates_tolerances(ieee9):
         for given in (None, {"SG:M": 0.6})
     ]
     assert verdicts == [False, True]
+
+
+def test_a_range_that_no_contracts_fit_is_narrowed_and_a_leak_is_refused(ieee9, tmp_path):
+    wide = kras.Certificate(ieee9, 0.0, (), {}, Claims((0.05, 1), rule=RULE))  # the units cannot run so low
+    found = kras.contract(wide, filters="none")
+    scale = float(re.search(r"These are for load scales (\S+) to 1\.$", found.notes[0])[1])
+    assert found.contracts["CD"].box.low[0] == pytest.approx(0.85 * scale, abs=0.01)
+    leaking = dataclasses.replace(ieee9, entries=ieee9.entries | {"integrator_leak": 0.01})
+    with pytest.raises(kras.InputError, match="cannot go with contracts"):
+        kras.contract(dataclasses.replace(wide, study=leaking))

@@ -23,7 +23,7 @@ from kras.search.budget import Budget, OutOfTime
 from kras.search.contract_rounds import ContractRounds
 from kras.search.coverage import Coverage
 from kras.search.filters import pole_choices
-from kras.search.outcome import OUT_OF_TIME, NoCertificate
+from kras.search.outcome import OUT_OF_TIME, NoCertificate, SearchStatus
 from kras.system.linear_model import leak_of
 from kras.system.load_rule import LoadRule
 from kras.system.loading import Loading
@@ -37,6 +37,7 @@ from kras.verify.symmetry import framed_islands
 
 SAME_POINT = 1e-7  # per unit, or degrees: what two solutions of one power flow may differ by
 _EPSILON = 1e-8  # any positive one will do, and a larger one would depend on the units of the states
+_SHARES_OF_A_RANGE = 0.6, 0.3, 0.1
 _MOST_ROWS_TO_STRETCH = 2000  # more rows than these span all that will come
 
 
@@ -55,33 +56,13 @@ _ROOMS = _Room(1.2, 0.01, 0.01, 3.0), _Room(1.05, 0.002, 0.002, 0.5), _Room(1.0,
 def find_contracts(certificate: Certificate, poles: tuple[float, ...] | None, budget: Budget) -> Contracts:
     """For what `certificate` covers. `poles` are those of the filters, or None for the search's own."""
     grid, claims, notes = _operators_view(certificate)
-    study = grid.study
-    operating = OperatingPoints.joined(
-        [*OwnEquilibrium().points(study)]
-        + [part for own in claims for claim in own.of_points() for part in claim.points(study)]
-    )
-    if not operating.found.all():
-        reason = f"with dispatch, {operating.why_missing(study, int(np.argmin(operating.found)))}"
-        return Contracts(False, reason, notes=notes)
-    lone = {one.name: _alone(certificate.study, grid, one) for one in stand_ins(study)}
-    blank = Certificate(study, 0.0, (), {}, frames=grid.frames, requirement=certificate.requirement)
-    every = Claims(conditions=next((own.conditions for own in claims if own.conditions), None))
+    lone = {one.name: _alone(certificate.study, grid, one) for one in stand_ins(grid.study)}
+    choices = _filter_choices(certificate, len(lone)) if poles is None else [poles]
     reason = ""
-    for room in _ROOMS:
-        wider = OperatingPoints.joined([operating, *_stretched(study, claims, room.stretch)])
-        boxes = {
-            one.name: _box(grid, one, lone[one.name], operating, wider, room) for one in stand_ins(study)
-        }
-        for filters in _filter_choices(certificate, len(lone)) if poles is None else [poles]:
-            drafts = {
-                one.name: draft_contract(grid, one, filters, boxes[one.name], blank.requirement)
-                for one in stand_ins(study)
-            }
+    for wanted, room, note in _tries(claims):
+        for filters in choices:
             try:
-                rounds = ContractRounds(
-                    Coverage(blank, every, wider), lone, drafts, certificate.tolerances, budget
-                )
-                contracts = rounds.run()
+                contracts, flows = _attempt(certificate, grid, lone, wanted, room, filters, budget)
             except NoCertificate as error:
                 reason = error.outcome.reason
             except np.linalg.LinAlgError:
@@ -89,14 +70,57 @@ def find_contracts(certificate: Certificate, poles: tuple[float, ...] | None, bu
             except OutOfTime:
                 return Contracts(False, OUT_OF_TIME.reason, notes=notes)
             else:
-                return Contracts(True, _found(certificate, len(operating)), contracts, notes, grid)
+                return Contracts(True, _found(certificate, flows), contracts, (*note, *notes), grid)
     advice = "A contract covers a whole box of operating points with one supply matrix. Fewer may fit."
     return Contracts(False, f"{reason}. {advice}", notes=notes)
 
 
+def _tries(claims: list[Claims]) -> Iterator[tuple[list[Claims], _Room, tuple[str, ...]]]:
+    """All that the certificate covers, with less and less room; and then a part of its range of loads."""
+    for room in _ROOMS:
+        yield claims, room, ()
+    ranges = [own for own in claims if own.loads]
+    ends = np.array([own.loads for own in ranges])
+    for share in _SHARES_OF_A_RANGE if ranges else ():
+        low, high = np.round(1 + share * (np.array([ends.min(), ends.max()]) - 1), 4).tolist()
+        rule = ranges[0].rule
+        rows = [Claims(conditions=own.conditions, rule=own.rule) for own in claims if own.conditions]
+        note = f"No contracts fit the certificate's whole range. These are for {rule.span_words(low, high)}."
+        yield [Claims((low, high), rule=rule), *rows], _ROOMS[1], (note,)
+
+
+def _attempt(
+    certificate: Certificate,
+    grid: OperatorsGrid,
+    lone: dict[str, Study],
+    claims: list[Claims],
+    room: _Room,
+    filters: tuple[float, ...],
+    budget: Budget,
+) -> tuple[dict[str, Contract], int]:
+    """The contracts, and the number of power flows that the claims have. It may raise NoCertificate."""
+    study, requirement = grid.study, certificate.requirement
+    operating = OperatingPoints.joined(
+        [*OwnEquilibrium().points(study)]
+        + [part for own in claims for claim in own.of_points() for part in claim.points(study)]
+    )
+    if not operating.found.all():
+        missing = operating.why_missing(study, int(np.argmin(operating.found)))
+        raise NoCertificate(SearchStatus.NO_STEADY_STATE, f"with dispatch, {missing}")
+    wider = OperatingPoints.joined([operating, *_stretched(study, claims, room.stretch)])
+    drafts = {}
+    for one in stand_ins(study):
+        box = _box(grid, one, lone[one.name], operating, wider, room)
+        drafts[one.name] = draft_contract(grid, one, filters, box, requirement)
+    blank = Certificate(study, 0.0, (), {}, frames=grid.frames, requirement=requirement)
+    rows = Claims(conditions=next((own.conditions for own in claims if own.conditions), None))
+    rounds = ContractRounds(Coverage(blank, rows, wider), lone, drafts, certificate.tolerances, budget)
+    return rounds.run(), len(operating)
+
+
 def _found(certificate: Certificate, flows: int) -> str:
     words = "they were searched for anew, with terminal ports, and hold at "
-    words += f"the certificate's {flows} power flows" if flows > 1 else "the power flow"
+    words += f"{flows} power flows" if flows > 1 else "the power flow"
     if certificate.tolerances:
         words += f", with {', '.join(map(str, certificate.tolerances))}"
     return words + (f", for {certificate.requirement}" if certificate.requirement else "")

@@ -8,7 +8,7 @@ import numpy as np
 
 from kras.analysis.compliance import Compliance, check_compliance, device_under
 from kras.certificate.contract import Contract
-from kras.devices.base import Base
+from kras.devices.base import Base, Load
 from kras.devices.catalogue import build_device
 from kras.errors import InputError, quoted
 from kras.formats.contract_file import (
@@ -96,7 +96,7 @@ class NegotiatingOwner:
         if table.get("model") in NETWORK_KINDS:
             own_base = {"mva": file.base_mva} if "x" in table or "r" in table else {}
             return public_entries({**own_base, **table.entries}, device.port)
-        if "scale" in device.named_setpoints():
+        if isinstance(device, Load):
             table.fail("model", "a device that follows the load's factor can have no contract")
         return public_entries(table.entries, device.port, file.base_mva * float(device.rating))
 
