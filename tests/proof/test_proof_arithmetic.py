@@ -1,13 +1,14 @@
 """The arithmetic of proofs over loads, against mpmath. Each error term has a case that fails without it."""
 
 import itertools
+from unittest import mock
 
 import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
 
-from kras.proof.affine import Affine, quadratic_form, quadratic_form_positive, solved
+from kras.proof.affine import Affine, _over_corners, quadratic_form, quadratic_form_positive, solved
 from kras.proof.assembly import summed
 from kras.proof.functions import Function
 from kras.proof.growth import never_grows
@@ -193,3 +194,54 @@ def test_states_that_are_left_out_must_not_grow_anywhere_in_a_cell():
     assert never([[-1, 5], [0, 0]], [[0.9, 5], [0, 0]]) and not never([[-1, 5], [0, 0]], [[1.1, 0], [0, 0]])
     assert never([[-1, 2], [-2, 0]], [[0.1, 0], [0, 0]]) and not never([[-1, 2], [-2, 0]], [[1.1, 0], [0, 0]])
     assert never([[-1, 1], [1, -1]], np.zeros((2, 2))) and not never([[-1, 2], [1, -1]], np.zeros((2, 2)))
+
+
+def test_the_corners_of_a_cell_keep_its_remainder_and_their_own_rounding():
+    def passes(slopes, radius):
+        one = np.ones((1, 1, 1))
+        return _over_corners(Affine(one, np.multiply.outer(slopes, one), radius * one))[0][0]
+
+    assert passes([0.6], 0.3) and not passes([0.6], 0.5)
+    for slopes in np.random.default_rng(0).dirichlet(np.full(8, 3), 600):
+        if sum(exact(slopes)) >= 1:  # some of these sums round to less
+            assert not passes(slopes, 0)
+
+
+def test_the_product_of_two_slopes_is_rounded():
+    a, b = (enclosure.Form(np.zeros(1), np.array([[slope], [0]]), np.zeros(1), 1) for slope in (0.1, 0.3))
+    assert holds(Affine.of([a * b], 1, 2), [1], mpmath.mpf(0.1) * mpmath.mpf(0.3))
+
+
+def test_a_library_function_may_be_off_by_fifteen_units():
+    sloppy = enclosure._curved(
+        lambda x: enclosure.Form.constant(0.0, 9.0),
+        lambda x: (np.exp(x) * (1 + 15 * 2.0**-53),) * 3,
+        lambda low, high: np.exp(high),
+    )
+    assert holds(Affine.of([sloppy(cells([[0.5]], [[0.5]]).forms()[0])], 1, 2), [0], mpmath.exp(0.5))
+
+
+@pytest.mark.parametrize("other", [(1 + 2.0**-52, 0), (1, 0.5)])
+def test_an_open_choice_holds_both_branches(other):
+    undecided = enclosure.Truth(np.zeros(1, bool), np.zeros(1, bool))
+    either = enclosure._select(undecided, enclosure.Form.constant(1.0), enclosure.Form.constant(*other))
+    assert holds(Affine.of([either], 1, 1), [0], mpmath.mpf(other[0]) + other[1])
+
+
+def test_a_poor_inverse_only_widens_a_root():
+    with mock.patch("kras.proof.roots.inverted", lambda matrices: 0.6 * np.linalg.inv(matrices)):
+        _, found = root(lambda m, s, z: [z - s**3], [-0.5], [0.5], [0])
+    assert found.exists[0] and holds(found.value, [1], mpmath.mpf(0.125))
+
+
+def test_a_root_is_not_sought_beyond_the_slopes_that_were_enclosed():
+    """At s = 0.9 the first two terms have their root at 0.0729, which the third takes away."""
+    _, found = root(lambda m, s, z: [(1 - s) * z - 0.01 * s**3 - m.maximum(z - 0.05, 0)], [-0.9], [0.9], [0])
+    assert not found.exists[0]
+
+
+def test_no_root_is_proved_where_the_jacobian_is_singular_within_rounding():
+    def equations(apart):
+        return lambda m, s, a, b: [a + b, a + (1 + apart) * b]
+
+    assert [root(equations(apart), [0], [0], [0, 0])[1].exists[0] for apart in (2.0**-20, 2.0**-50)] == [1, 0]
