@@ -118,7 +118,7 @@ def measure(label, region):
 
 
 def other_baselines(region, points, baseline):
-    """Lines to print, and the speed of `native` over the C loop's."""
+    """Lines to print, and the speeds of `native` over that of the C loop in float32."""
     jacobians = region.subsystem.structure.linearise(region.subsystem.parameters, points[:100_000]).jacobians
     matrices = surplus(*rates_and_port(jacobians, ()), region.P, region.X, region.epsilon)
     found = rates(
@@ -127,16 +127,22 @@ def other_baselines(region, points, baseline):
     ratio = np.median(found["numpy"] / found["reference"])
     lines = [f"NumPy's batched eigvalsh, on ready matrices of sg: {ratio:.1f}x"]
     if not shutil.which("gcc"):
-        return [*lines, "There is no gcc, so the C loop was skipped."], None
+        return [*lines, "There is no gcc, so the C loop was skipped."], {}
     loops = {real: c_loop(region, points, real) for real in ("double", "float")}
     jobs = {"native": lambda n: region.contains(points[:n], "native")} | loops
-    found = rates({name: (job, len(points)) for name, job in jobs.items()} | {"reference": baseline})
+    sweeping = lambda n: kras.sweep(region, n, RADIUS, backend="native"), 8 * len(points)
+    found = rates(
+        {name: (job, len(points)) for name, job in jobs.items()} | {"sweep": sweeping, "reference": baseline}
+    )
     for real, loop in loops.items():
         wrong = np.sum(loop(len(points)) != region.contains(points))
         assert wrong < 1e-4 * len(points)
         ratio = np.median(found[real] / found["reference"])
         lines.append(f"The C loop for sg in {real}, on all cores: {ratio:.0f}x, with {wrong} wrong answers")
-    return lines, np.median(found["native"] / found["float"])
+    return lines, {
+        label: np.median(found[name] / found["float"])
+        for label, name in (("sweep", "sweep"), ("inside-or-not", "native"))
+    }
 
 
 def c_loop(region, points, real):
@@ -192,7 +198,7 @@ def elimination():
 
 def main():
     print(f"{'model':16}size reference  backend compile{'inside':>17}{'margin':>17}{'sweep':>17}")
-    found, notes, against_c = {}, [], None
+    found, notes, against_c = {}, [], {}
     for label, make in regions():
         if label in sys.argv[1:] or len(sys.argv) == 1:
             found[label], points, baseline = measure(label, region := make())
@@ -207,8 +213,8 @@ def main():
         target("sg, the aim for a sweep", found["sg"]["native", "sweep"], least=500)
         target("sg, the aim for the margin", found["sg"]["native", "margin"], least=200)
         target("sg, xla inside-or-not", found["sg"]["xla", "inside"], least=20)
-    if against_c:
-        target("sg, inside-or-not over the C loop in float32", against_c, least=1)
+    for label, ratio in against_c.items():
+        target(f"sg, {label} over the C loop in float32", ratio, least=1)
     dynamic = [
         ratios["native", "inside"]
         for label, ratios in found.items()

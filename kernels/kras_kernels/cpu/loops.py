@@ -30,7 +30,7 @@ def margin_kernel(program: Program, width: int) -> Source:
     code = StagedEmitter(width)
     iteration = program.iteration
     _load_rows(code, program)
-    build(code, [*program.entries, program.valid])
+    _build(code, [*program.entries, program.valid], [])
     prefetch_rows(code, len(program.point))
     for rest in iteration.reductions:
         code.compute(rest)
@@ -100,15 +100,21 @@ def lanes_before_stop(code: StagedEmitter) -> str:
 def _prepare_test(code: StagedEmitter, program: Program, shift: Node) -> None:
     matrix, condition = program.tested(shift)
     entries = [entry for row in matrix for entry in row] if program.reduction else program.entries
-    build(code, [*program.reduction.changes, condition] if program.reduction else [], [*entries, condition])
+    _build(code, [*entries, condition], [*program.reduction.changes, condition] if program.reduction else [])
 
 
-def build(code: StagedEmitter, *groups: list[Node]) -> None:
-    """One stage for the operations that take long, and one for each group of nodes."""
-    slow = [node for node in schedule(groups[-1]) if node.varying and node.op in _SLOW]
-    for nodes in filter(None, (slow, *groups)):
+def prepare(code: StagedEmitter, roots: list[Node], early: list[Node]) -> None:
+    """One stage for the operations under `roots` that take long, and one for the `early` nodes."""
+    slow = [node for node in schedule(roots) if node.varying and node.op in _SLOW]
+    for nodes in filter(None, (slow, early)):
         code.compute(nodes)
         code.next_stage()
+
+
+def _build(code: StagedEmitter, roots: list[Node], early: list[Node]) -> None:
+    prepare(code, roots, early)
+    code.compute(roots)
+    code.next_stage()
 
 
 def _load_rows(code: StagedEmitter, program: Program) -> None:

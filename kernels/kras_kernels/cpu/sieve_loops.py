@@ -2,7 +2,7 @@
 
 from kras_kernels.cpu import draws
 from kras_kernels.cpu.emit import RARELY
-from kras_kernels.cpu.loops import build, lanes_before_stop, prefetch_rows, store_flags
+from kras_kernels.cpu.loops import lanes_before_stop, prefetch_rows, prepare, store_flags
 from kras_kernels.cpu.stages import Source, StagedEmitter
 from kras_kernels.graph import eigen
 from kras_kernels.single.sieve import Sieve
@@ -66,13 +66,12 @@ def sweep_kernel(sieve: Sieve, width: int) -> Source:
 
 
 def _form_matrix(code: StagedEmitter, sieve: Sieve, *, prefetch: bool = False) -> None:
-    build(
-        code,
-        [*sieve.changes, *sieve.conditions] if sieve.changes else [],
-        [*sieve.entries, *sieve.conditions],
-    )
-    if prefetch:
+    roots = [*sieve.entries, *sieve.conditions]
+    prepare(code, roots, [*sieve.changes, *sieve.conditions] if sieve.changes else [])
+    if prefetch:  # in the longest stage, which has time for the memory to answer
         prefetch_rows(code, len(sieve.offsets))
+    code.compute(roots)
+    code.next_stage()
 
 
 def _unless_all(code: StagedEmitter, mask: str) -> None:
