@@ -40,7 +40,7 @@ def test_kundurs_system_certifies_for_two_percent_of_load(command, tmp_path):
     done = command("run", "study.toml", "--loads", "0.98:1.02", "--slopes", "always", "-o", "out", "--json")
     assert done.status == 0 and done.json["slopes"]
     assert done.json["system"][0] <= 0.98 and done.json["system"][1] >= 1.02
-    assert "P has a slope" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert "no single storage function" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert_valid_by_the_oracle(
         tmp_path / "out/certificate.json", np.random.default_rng(0).uniform(0.98, 1.02, 200)
     )
