@@ -13,7 +13,7 @@ from kras.certificate.claims import Claims, OwnEquilibrium
 from kras.certificate.contract import Contract, OperatingBox
 from kras.certificate.model import Certificate
 from kras.devices.source import Source, SourceBehindImpedance
-from kras.errors import InputError, notify, quoted, some
+from kras.errors import InputError, quoted, some
 from kras.formats.contract_folder import Contracts, OperatorsGrid, read_folder, read_statements
 from kras.grid.network import Network
 from kras.inequality.port import Port
@@ -24,6 +24,7 @@ from kras.search.contracts import SAME_POINT, draft_contract, is_framed, nominal
 from kras.search.coverage import Coverage
 from kras.search.filters import FASTER_THAN_THE_DECAY
 from kras.search.negotiation.mailbox import Mailbox, Missing, checksum
+from kras.search.negotiation.state import SavedState
 from kras.search.networks import NetworkScenarios
 from kras.search.solvers.admm.coordinator import Coordinator
 from kras.search.solvers.admm.iteration import Ending, iterate
@@ -67,47 +68,13 @@ class _GaveUp(Exception):
     """The negotiation is over, and the owners are told why."""
 
 
-class _Progress:
-    """Which choice of filters is being tried, the iterations of those before it, and ADMM's own state."""
-
-    def __init__(self, mailbox: Mailbox, subject: str) -> None:
-        self._mailbox, self._subject = mailbox, subject
-        self.choice = self.iterations = 0
-        self.agreed = False
-        self._arrays: dict[str, np.ndarray] = {}
-        try:
-            saved = mailbox.read("coordinator")
-            if saved and saved.text("subject") == subject:
-                arrays = saved.table("admm")
-                self._arrays = {key: np.array(value, float) for key, value in arrays.entries.items()}
-                self.choice, self.iterations = saved.integer("choice"), saved.integer("iterations")
-                self.agreed = saved.flag("agreed")
-                notify(f"going on from the negotiation saved in {mailbox.folder}")
-        except ValueError as error:
-            saved = None
-            notify(f"{error}. The negotiation starts from the beginning.")
-        if saved and saved.flag("agreed") and not self.agreed:
-            raise InputError(
-                f"{mailbox.folder}: it holds the contracts of another negotiation. Name a new folder."
-            )
-
-    def load(self) -> dict[str, np.ndarray]:
-        return self._arrays
-
-    def save(self, **arrays: Any) -> None:
-        self._arrays = {key: np.asarray(value) for key, value in arrays.items()}
-        entries = {key: getattr(self, key) for key in ("choice", "iterations", "agreed")}
-        admm = {key: value.tolist() for key, value in self._arrays.items()}
-        self._mailbox.send("coordinator", {"subject": self._subject, **entries, "admm": admm})
-
-
 class NegotiatingCoordinator:
     """Agrees on a contract for each device at the power flow of `network`."""
 
     def __init__(self, mailbox: Mailbox, network: Network, name: str, terms: Terms) -> None:
         self._mailbox, self._network, self._name, self._terms = mailbox, network, name, terms
         self._devices: dict[str, list[str]] = {}  # the names under contract, by the owner's ID
-        self._progress: _Progress | None = None
+        self._progress: SavedState | None = None
 
     def run(self) -> Negotiation:
         """After a silence it can be started again, and goes on where it was."""
@@ -125,7 +92,7 @@ class NegotiatingCoordinator:
 
     def _negotiate(self) -> Negotiation:
         grid = self._grid(self._mailbox.wait(self._announcements))
-        self._progress = progress = _Progress(self._mailbox, checksum([grid.entries, repr(self._terms)]))
+        self._progress = progress = SavedState(self._mailbox, checksum([grid.entries, repr(self._terms)]))
         if not progress.agreed:
             self._agree(self._with_frames(grid), progress).save(self._mailbox.folder)
             progress.agreed = True
@@ -193,7 +160,7 @@ class NegotiatingCoordinator:
         gain = max(FRAME_GAIN, FASTER_THAN_THE_DECAY * self._terms.requirement.decay)
         return dataclasses.replace(grid, frames=rated_frames(study, free - fixed, gain))
 
-    def _agree(self, grid: OperatorsGrid, progress: _Progress) -> Contracts:
+    def _agree(self, grid: OperatorsGrid, progress: SavedState) -> Contracts:
         choices = [self._terms.poles] if self._terms.poles is not None else self._pole_choices(grid)
         trouble = "it had given up before"
         for poles in choices[progress.choice :]:
@@ -221,7 +188,7 @@ class NegotiatingCoordinator:
         return [*choices, tuple(pole + least for pole in _ONE_POLE)]
 
     def _iterate(
-        self, grid: OperatorsGrid, drafts: Mapping[str, Contract], progress: _Progress
+        self, grid: OperatorsGrid, drafts: Mapping[str, Contract], progress: SavedState
     ) -> tuple[Ending, np.ndarray, np.ndarray]:
         """How ADMM ended, the units of each port's entries, and each device's share in a failure."""
         turning = [name for name, draft in drafts.items() if draft.framed]
