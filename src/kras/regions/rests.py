@@ -101,7 +101,8 @@ class Rests:
             same = functools.partial(np.allclose, rtol=1e-7, atol=1e-9, equal_nan=True)
             found = np.isfinite(theirs.values).all(axis=1)
             if not (
-                same(ours.values[:_CHECKED_POINTS], theirs.values)
+                found.any()
+                and same(ours.values[:_CHECKED_POINTS], theirs.values)
                 and same(ours.parameters[:_CHECKED_POINTS][found], theirs.parameters[found])
             ):
                 return None
