@@ -126,3 +126,12 @@ def test_a_device_with_no_rest_says_what_was_wanted_and_what_is_left():
     register_motor()
     with pytest.raises(kras.InputError, match=r"P = -5 and Q = -1 at V = 1: a residual of"):
         kras.device_study({"model": "motor"}, voltage=1, power=-5 - 1j)
+
+
+def test_a_model_with_no_unknowns_is_at_rest_but_for_rounding():
+    kras.register_model(
+        "fixed power", lambda x, u, p: [], lambda x, u, p: -(1 + 4e-15) * u / (u @ u), states=[]
+    )
+    assert kras.device_study({"model": "fixed power"}, power=1).subsystems[0].point == pytest.approx([1, 0])
+    with pytest.raises(kras.InputError, match="no state at rest"):
+        kras.device_study({"model": "fixed power"}, power=1 + 1e-9)

@@ -239,11 +239,11 @@ class UserDevice(Device):
             """Of each equation, as a share of the size of its terms."""
             residual, jacobian = imbalance(unknowns)
             finite = np.abs(residual).max() < 1e30 and np.abs(jacobian).max(initial=0) < 1e30
-            return (
-                np.abs(residual) / (np.abs(jacobian) @ np.maximum(1, np.abs(unknowns)) + 1e-3)
-                if finite
-                else np.ones(len(residual))
-            )
+            if not finite:
+                return np.ones(len(residual))
+            sizes = np.abs(jacobian) @ np.maximum(1, np.abs(unknowns)) + 1e-3
+            sizes[len(self.states) :] += np.abs(y).max()
+            return np.abs(residual) / sizes
 
         tried = []
         for start in self._starts(voltage, current, given):
