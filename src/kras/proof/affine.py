@@ -196,6 +196,16 @@ def joined(parts: Sequence[Affine], axis: int) -> Affine:
     )
 
 
+def in_turn(parts: Sequence[Affine]) -> Affine:
+    """The cells of each, one after the other."""
+    return Affine(
+        np.concatenate([part.centre for part in parts]),
+        np.concatenate([part.slopes for part in parts], axis=1),
+        np.concatenate([part.radius for part in parts]),
+        parts[0].quadratic_in,
+    )
+
+
 def as_real(real: Affine, imaginary: Affine) -> Affine:
     """A complex matrix as a real one of twice its size, which is positive definite where that is."""
     return joined([joined([real, -imaginary], -1), joined([imaginary, real], -1)], -2)

@@ -1,7 +1,7 @@
 """Examines cells of load scales under one set of matrices: the steady state, each device, and the network."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
@@ -11,11 +11,12 @@ from kras.certificate.matrix_set import Piece
 from kras.certificate.model import Certificate, folded, with_matrices
 from kras.devices.node import BareNode
 from kras.errors import quoted
-from kras.proof.affine import Affine
+from kras.proof.affine import Affine, in_turn
 from kras.proof.coupling import CouplingProver
 from kras.proof.devices import DeviceProver, turning
 from kras.proof.findings import Cause, Findings, Unprovable, in_words
 from kras.proof.local import model_of
+from kras.proof.roots import Root
 from kras.proof.steady import GridState, SteadyCells
 from kras.system.equations import Points
 from kras.system.subsystem import Subsystem
@@ -24,6 +25,9 @@ from kras_kernels.enclosure import Form, clipped, coordinates, quotient
 from kras_kernels.graph.unroll import UnsupportedPrimitive
 
 THE_GRID = "the grid"
+_ENTRIES_AT_ONCE = 1 << 20
+_STEPS_AT_ONCE = 12
+_MOST_CELLS = 256
 
 
 @dataclass(frozen=True)
@@ -87,7 +91,12 @@ class PieceProver:
         self._coupling = None if piece.one_network else CouplingProver((first, last))
         self.parts = len(self._devices) + 1
         sizes = [(2 * len(P) + len(X)) ** 2 for P, X in first.matrices.values()]
-        self.entries = max(steady.size**2, self._coupling.entries if self._coupling else 0, *sizes)
+        largest = max(steady.size**2, self._coupling.entries if self._coupling else 0)
+        self._step = max(1, _ENTRIES_AT_ONCE // largest)
+        # A device costs much the same for few cells as for many, so only the grid goes in small steps.
+        self.most_cells = max(
+            2, min(_STEPS_AT_ONCE * self._step, _ENTRIES_AT_ONCE // max(sizes), _MOST_CELLS)
+        )
 
     def examine(
         self, low: np.ndarray, high: np.ndarray, centres: Points, known: Sequence[Known | None]
@@ -98,7 +107,7 @@ class PieceProver:
         """
         (scale,) = coordinates(low[:, None], high[:, None], quadratic=True)
         with np.errstate(all="ignore"):
-            root, given = self._steady.solve(Affine.of([scale], len(low), len(scale.slopes)), centres)
+            root, given = self._solve(Affine.of([scale], len(low), len(scale.slopes)), centres)
             proved = np.zeros((len(low), self.parts), bool)
             for row, earlier in enumerate(known):
                 if earlier and earlier.is_about(root.value[[row]], low[row], high[row]):
@@ -125,6 +134,19 @@ class PieceProver:
         for row in rows[~findings.holds[rows]].tolist():
             learnt[row] = Known(proved[row], low[row], high[row], root.value[[row]], root.alone_within[row])
         return Examined(findings, culprits, learnt)
+
+    def _steps(self, cells: int) -> Iterator[slice]:
+        for start in range(0, cells, self._step):
+            self._keep_time()
+            yield slice(start, start + self._step)
+
+    def _solve(self, scales: Affine, centres: Points) -> tuple[Root, Affine]:
+        roots, given = zip(
+            *(self._steady.solve(scales[rows], centres[rows]) for rows in self._steps(len(scales))),
+            strict=True,
+        )
+        values, *flags = zip(*(vars(root).values() for root in roots), strict=True)
+        return Root(in_turn(values), *map(np.concatenate, flags)), in_turn(given)
 
     def _shares(self, scale: Form, cells: int) -> Affine:
         """Of the piece's last end in the blend."""
@@ -173,7 +195,10 @@ class PieceProver:
             jacobians[one] = values.jacobian
         if self._coupling:
             ports = {one: self._steady.port(one, state) for one in self._devices if self._first.terminal}
-            findings.add(self._coupling.examine(ports, jacobians, shares))
+            for rows in self._steps(len(shares)):
+                own_ports = {one: (u[rows], y[rows]) for one, (u, y) in ports.items()}
+                own_jacobians = {one: jacobian[rows] for one, jacobian in jacobians.items()}
+                findings.add(self._coupling.examine(own_ports, own_jacobians, shares[rows]), rows)
         return findings
 
 

@@ -32,8 +32,6 @@ from kras_kernels.graph.unroll import UnsupportedPrimitive
 
 _FIRST_WIDTH = 0.01  # of load scale
 _NARROWEST = 1e-12
-_ENTRIES_AT_ONCE = 1 << 20
-_MOST_CELLS_AT_ONCE = 256
 _MOST_UNKNOWNS = 2500  # the proof's matrices are dense
 _MOST_CUTS = 32
 _JUDGED_AT_ONCE = 4  # on each side of the start
@@ -136,19 +134,18 @@ class _RangeProver:
         frontier = self.frontier
         while frontier.waiting and time.monotonic() < self._deadline:
             prover = self._prover(frontier.next_set)
-            most = int(np.clip(_ENTRIES_AT_ONCE // prover.entries, 2, _MOST_CELLS_AT_ONCE))
-            cells = frontier.take(most)
+            cells = frontier.take(prover.most_cells)
             points, found = self._loading.at_scales(np.array([cell.centre for cell in cells]))
             for cell in itertools.compress(cells, ~found):
                 frontier.stop(cell, Stop(cell.centre, None, outside=True))
             if cells := list(itertools.compress(cells, found)):
                 try:
-                    self._examine(prover, cells, points[found], most)
+                    self._examine(prover, cells, points[found])
                 except TimeoutError:
                     frontier.waiting += cells
             frontier.drop_hopeless()
 
-    def _examine(self, prover: PieceProver, cells: list[Cell], points: Points, most: int) -> None:
+    def _examine(self, prover: PieceProver, cells: list[Cell], points: Points) -> None:
         """Each of these cells ends up proved, waiting in parts, or given up."""
         low, high = np.array([(cell.low, cell.high) for cell in cells]).T
         examined = prover.examine(low, high, points, [cell.known for cell in cells])
@@ -165,7 +162,7 @@ class _RangeProver:
                 self.frontier.refuse(cell, Stop(cell.centre, cause))
             else:
                 # A round costs much the same for few cells as for many.
-                cuts = max(math.ceil(findings.cuts[row]), most // (4 * len(failing)), 2)
+                cuts = max(math.ceil(findings.cuts[row]), prover.most_cells // (4 * len(failing)), 2)
                 self.frontier.waiting += cell.cut(min(cuts, _MOST_CUTS), examined.known[row])
 
     def _refusals(
