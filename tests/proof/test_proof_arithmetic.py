@@ -8,8 +8,9 @@ import mpmath
 import numpy as np
 import pytest
 
-from kras.proof.affine import Affine, _over_corners, quadratic_form, quadratic_form_positive, solved
+from kras.proof.affine import Affine, solved
 from kras.proof.assembly import summed
+from kras.proof.definiteness import _over_corners, quadratic_form, quadratic_form_positive
 from kras.proof.functions import Function
 from kras.proof.growth import never_grows
 from kras.proof.roots import enclosed_root

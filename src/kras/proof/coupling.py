@@ -11,8 +11,9 @@ import numpy as np
 from kras.certificate.model import Certificate, folded
 from kras.devices.node import BareNode
 from kras.devices.source import Source
-from kras.proof.affine import Affine, joined, quadratic_form_positive, solved
+from kras.proof.affine import Affine, joined, solved
 from kras.proof.assembly import summed
+from kras.proof.definiteness import quadratic_form_positive
 from kras.proof.devices import blend
 from kras.proof.findings import Cause, Findings
 from kras.proof.local import terminal_map

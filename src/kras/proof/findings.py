@@ -5,7 +5,7 @@ from enum import IntEnum, auto
 
 import numpy as np
 
-from kras.proof.affine import Definiteness
+from kras.proof.definiteness import Definiteness
 from kras.proof.roots import Root
 from kras_kernels.graph.unroll import UnsupportedPrimitive
 

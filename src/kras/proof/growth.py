@@ -5,7 +5,8 @@ from scipy import linalg
 from scipy.sparse.csgraph import connected_components
 
 from kras.devices.units.pruning import GROWING
-from kras.proof.affine import Affine, joined, quadratic_form_positive
+from kras.proof.affine import Affine, joined
+from kras.proof.definiteness import quadratic_form_positive
 from kras.verify.devices import is_positive
 
 _NO_PATH = 1e-100

@@ -17,7 +17,8 @@ from kras.devices.structure import ModelStructure
 from kras.inequality.kernel_form import followed, shift_bounds
 from kras.inequality.local import LocalInequality
 from kras.inequality.port import Port
-from kras.proof.affine import Affine, Definiteness, as_real, joined, quadratic_form_positive
+from kras.proof.affine import Affine, as_real, joined
+from kras.proof.definiteness import Definiteness, quadratic_form_positive
 from kras.proof.functions import Function, Values
 from kras.verify.rounding import UNIT
 from kras_kernels.enclosure import Form, clipped
