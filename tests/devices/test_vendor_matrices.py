@@ -5,13 +5,13 @@ import pytest
 from scipy import signal
 
 import kras
-from support import DEVICES, TWO_AREA, alone, entries
+from support import DEVICES, TWO_AREA_DYR, TWO_AREA_RAW, alone, entries
 
 
 @pytest.fixture(scope="module")
 def two_area(tmp_path_factory):
     output = tmp_path_factory.mktemp("two_area") / "study.toml"
-    return kras.init_study(TWO_AREA / "two_area.raw", output, dyr=TWO_AREA / "two_area.dyr")
+    return kras.init_study(TWO_AREA_RAW, output, dyr=TWO_AREA_DYR)
 
 
 def replaced(study, network, keys):
@@ -32,7 +32,7 @@ def rounded(keys, digits):
 
 def test_an_exported_unit_gives_the_same_modes_and_the_same_verdict_under_a_frame(two_area, tmp_path):
     keys = kras.export_matrices(two_area, "G2", tmp_path / "G2.mat")
-    study = replaced(two_area, TWO_AREA / "two_area.raw", keys)
+    study = replaced(two_area, TWO_AREA_RAW, keys)
     assert study.symmetry.frames
     assert modes(study) == pytest.approx(modes(two_area), abs=1e-6)
     result = kras.certify(study)
