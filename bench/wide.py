@@ -54,7 +54,7 @@ def tolerances(folder):
         shares = dict.fromkeys(FIVE, 0.2) | {"machine.xd1": 0.15}
         result, seconds = timed(study_of(*KUNDUR, swing), tolerances=shares)
         target(f"Kundur, {swing}, 24 parameters: {result.status}, in seconds", seconds, most=60)
-    result, seconds = timed(study_of(*KUNDUR, "torque"), tolerances=dict.fromkeys(FIVE, 0.4))
+    result, seconds = timed(study_of(*KUNDUR, "torque"), tolerances=shares | dict.fromkeys(FIVE, 0.4))
     print(f"At 40 %, after {seconds:.0f} s: {result.status}: {result.reason}", flush=True)
 
 
