@@ -20,7 +20,7 @@ from typing import NamedTuple
 import pytest
 
 ROOT = Path(__file__).parent.parent
-OPTIONS = "-n0", "-q", "--tb=no", "-p", "no:cacheprovider"
+OPTIONS = "-n0", "-m", "", "-q", "--tb=no", "-p", "no:cacheprovider"
 
 
 class Removal(NamedTuple):

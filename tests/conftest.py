@@ -19,7 +19,7 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """The longest files go first, so that both processes end together."""
-    items.sort(key=lambda item: item.path.stem not in ("test_notebooks", "test_commands", "test_certify"))
+    items.sort(key=lambda item: item.path.stem not in ("test_commands", "test_certify"))
 
 
 @pytest.fixture

@@ -14,6 +14,7 @@ def figures(notebook):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.long
 def test_a_notebook_opens_with_its_figures_and_draws_them_again(path):
     notebook = nbformat.read(path, as_version=4)
     stored = figures(notebook)

@@ -15,6 +15,7 @@ DOCS = ROOT / "docs"
 @pytest.mark.parametrize(
     "page", [DOCS / "first-study.md", *sorted(DOCS.glob("tasks/*.md"))], ids=lambda page: page.stem
 )
+@pytest.mark.long
 def test_each_command_of_a_page_ends_as_the_page_says(page, command):
     if page.parent != DOCS:
         command("example")

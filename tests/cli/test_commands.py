@@ -97,6 +97,7 @@ class Page(html.parser.HTMLParser):
         self.text += data
 
 
+@pytest.mark.long
 def test_the_whole_job_keeps_names_as_text_and_stays_in_its_folder(command, tmp_path):
     study = copy_study(tmp_path, "network =", "notes = ['<b>made up</b>']\nnetwork =")
     text = study.read_text()

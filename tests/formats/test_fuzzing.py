@@ -78,6 +78,7 @@ READERS = {
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", READERS)
+@pytest.mark.long
 def test_damaged_text_is_read_or_refused(name, tmp_path, seed=0):
     original, read, count = READERS[name]
     text = re.sub("%.*", "", original()) if name == "case.m" else original()

@@ -28,6 +28,7 @@ def done(tmp_path_factory):
 
 
 @pytest.mark.skipif(not BROWSER, reason="there is no Chromium")
+@pytest.mark.long
 def test_in_a_browser_a_selected_device_shows_its_charts_and_nothing_is_fetched(done):
     from playwright.sync_api import sync_playwright
 

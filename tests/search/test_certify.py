@@ -101,6 +101,7 @@ def test_machines_need_port_filters_with_admm_too():
     assert admm.certified and len(admm.history) == admm.iterations
 
 
+@pytest.mark.long
 def test_a_load_range_holds_at_fresh_scales_and_its_ends_are_sharp(ieee39, loads39):
     ranges, equations = kras.load_range(loads39), ieee39.equations
     low, high = ranges.system

@@ -34,6 +34,7 @@ def assert_valid_by_the_oracle(path, scales):
             assert np.all(np.linalg.eigvalsh(P) > 0) and np.linalg.eigvalsh(minus_L)[0] > 0
 
 
+@pytest.mark.long
 def test_kundurs_system_certifies_for_two_percent_of_load(command, tmp_path):
     files = KUNDUR / "kundur.raw", "--dyr", KUNDUR / "kundur_full.dyr"
     assert command("init", *files, "--swing", "torque", "--infinite-bus", 1, "-o", "study.toml").status == 0
