@@ -18,7 +18,8 @@ def assert_valid_by_the_oracle(path, scales):
     """From the file's own numbers, as another program would read them."""
     file, study = json.loads(path.read_text()), kras.load_certificate(path).study
     sources = [device["bus"] for device in file["study"]["device"] if device["model"] == "source"]
-    assert file["format"] == 2 and oracle.coupling_eigenvalues(file, {}, sources).max() < 0
+    assert file["format"] == (4 if "proved_loads" in file["covers"] else 2)
+    assert oracle.coupling_eigenvalues(file, {}, sources).max() < 0
     points, found = Loading(study).at_scales(scales)
     assert found.all()
     for item in file["subsystems"]:
