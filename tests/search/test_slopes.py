@@ -53,7 +53,7 @@ def test_kundurs_system_certifies_for_two_percent_of_load(command, tmp_path):
     assert run.covered[0] and run.covered[-1]
 
     constant = command("certify", "study.toml", "--loads", "0.98:1.02", "--filters", 3.6, "--slopes", "none")
-    assert constant.status == 1 and "no storage and supply matrices fit" in constant.out
+    assert constant.status == 1 and "no storage and supply matrices fit" in constant.out.lower()
 
 
 @pytest.mark.parametrize(("method", "filters"), [("newton", "4"), ("central", "4"), ("admm", "none")])
