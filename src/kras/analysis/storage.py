@@ -11,6 +11,7 @@ from kras.system.simulation import Trajectory
 from kras.system.time_model import Snapshot, Watch
 from kras.verify.coupling import NetworkSides
 from kras.verify.local import margins_at
+from kras.verify.symmetry import framed_islands
 
 NO_STORAGE_FUNCTION = (
     "the certificate has terminal ports, which speak of steady states alone, so there is no storage function "
@@ -43,13 +44,8 @@ def along(certificate: Certificate, path: Trajectory, points: Points) -> Storage
     ports = np.array([snapshot.ports for snapshot in path.snapshots])
     filters = np.array([snapshot.filters for snapshot in path.snapshots])
     if certificate.frames:
-        islands = [
-            certificate.study.network.island_of(next(iter(frame.weights))) for frame in certificate.frames
-        ]
-        order = [
-            islands.index(certificate.study.network.island_of(next(iter(frame.weights))))
-            for frame in certificate.study.symmetry.frames
-        ]
+        study, islands = certificate.study, framed_islands(certificate)
+        order = [islands.index(frame.island(study.network)) for frame in study.symmetry.frames]
         angles = np.array([snapshot.frame_angles[order] for snapshot in path.snapshots])
         points = Points(equations.turned(points.values, -angles), points.parameters)
     result = StorageHistory(

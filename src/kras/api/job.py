@@ -1,7 +1,6 @@
 """The whole job: a certificate, its load range, sweeps, a proof, plots and the report."""
 
 import itertools
-import os
 import re
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -21,7 +20,7 @@ from kras.errors import InputError, notify
 from kras.files import PathLike, check_writable, write_csv
 from kras.formats.study_file import StudySource, load_study
 from kras.formats.template import init_study
-from kras.grid.readers import NETWORK_ENDINGS
+from kras.grid.readers import is_network_file
 from kras.proof.outcome import Proof
 from kras.proof.proving import prove
 from kras.proof.records import prove_claimed_loads, with_proved
@@ -166,7 +165,7 @@ def _save_results(contents: ReportContents, drafts: Path) -> dict[str, list[Char
 
 def _study_for(source: StudySource, folder: Path, dyr: PathLike | None, reading: dict[str, Any]) -> Study:
     """A study that is already in the folder may have been edited, so it is never overwritten."""
-    if not (isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in NETWORK_ENDINGS):
+    if not is_network_file(source):
         if dyr or reading.keys() - {"encoding"}:
             raise InputError(
                 "dynamic data and the options of init go with a network file, and not with a study"

@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-import os
 import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +13,7 @@ from kras.errors import InputError, quoted, some
 from kras.files import PathLike, write_csv
 from kras.formats.study_file import StudySource, load_study
 from kras.formats.template import init_study
-from kras.grid.readers import NETWORK_ENDINGS
+from kras.grid.readers import is_network_file
 from kras.system.modes import Mode, modes_of
 from kras.system.remarks import remarks_on
 from kras.system.spectrum import Spectrum, worst_side
@@ -106,14 +105,12 @@ def modes(
 
 
 def _study_of(source: StudySource, dyr: PathLike | None, reading: dict[str, Any]) -> Study:
-    is_network = isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in NETWORK_ENDINGS
-    if not is_network:
+    if not is_network_file(source):
         if dyr or any(value for key, value in reading.items() if key != "encoding"):
             raise InputError(
                 "--dyr and the options for reading it go with a network file, and not with a study"
             )
         return load_study(source, encoding=reading.get("encoding"))
-    assert isinstance(source, str | os.PathLike)
     if not dyr:
         raise InputError(
             f"{source} is not a study. Give its dynamic data with --dyr FILE, "

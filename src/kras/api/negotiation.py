@@ -68,8 +68,7 @@ def negotiate(
     if not (isinstance(owners, int) and 0 < owners <= limits.DEVICES):
         raise InputError(f"the coordinator needs the number of owners (--owners), not {quoted(owners)}")
     requirement, poles = Requirement.checked(damping, decay), SearchOptions.checked(filters=filters).poles
-    if min(poles or [float("inf")]) <= requirement.decay:
-        raise InputError(f"the filters' poles must be faster than the decay of {requirement.decay:g} /s")
+    requirement.check_poles(poles)
     check_folder(folder)
     grid = at_operating_point(read_network(network), q_limits)
     if load_shares is None:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import TypedDict
 
-from kras.api.outages import outages as outages
 from kras.certificate.claims import Claims
 from kras.errors import InputError
 from kras.files import PathLike

@@ -12,6 +12,7 @@ import numpy as np
 from kras.analysis.tuning import Tuner, Weakest, weakest_modes
 from kras.analysis.tuning_ranges import tuning_ranges
 from kras.api import searches
+from kras.api.outages import outages as outage_verdicts
 from kras.errors import InputError, counted
 from kras.files import PathLike, check_writable
 from kras.formats.study_edits import write_changed
@@ -201,7 +202,7 @@ def _certified(tuning: Tuning, options: dict[str, Any], with_outages: bool) -> T
     tuning = replace(tuning, certified=result.certified, reason=result.reason, result=result)
     if not (result.certified and with_outages):
         return tuning
-    outages = searches.outages(tuning.study, **options)
+    outages = outage_verdicts(tuning.study, **options)
     by_verdict = defaultdict(list)
     for outage in outages.outages:
         by_verdict[outage.verdict].append(outage)

@@ -14,7 +14,7 @@ from kras.errors import InputError, quoted
 from kras.files import PathLike, check_writable, read_text_and_note, write_text
 from kras.formats.matrix_files import with_matrices_read
 from kras.formats.new_plants import NewPlants
-from kras.grid.readers import NETWORK_ENDINGS, read_network
+from kras.grid.readers import is_network_file, read_network
 from kras.system.placement import STUDY_KEYS, build_study
 from kras.system.study import Study
 from kras.tables import Table, check_nesting
@@ -71,7 +71,7 @@ def study_path(source: PathLike) -> Path:
     path = Path(source)
     if str(source) in shipped_studies() and not path.is_file():
         path = _SHIPPED / f"{source}.toml"
-    elif path.suffix.lower() in NETWORK_ENDINGS:
+    elif is_network_file(path):
         raise InputError(
             f"{source} is not a study. Make a study of a network with: kras init {source} -o study.toml"
         )

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kras.certificate.model import Certificate, folded
+from kras.certificate.model import Certificate, folded, own_matrices
 from kras.devices.node import BareNode
 from kras.devices.source import Source
 from kras.proof.affine import Affine, joined, solved
@@ -19,6 +19,7 @@ from kras.proof.findings import Cause, Findings
 from kras.proof.local import terminal_map
 from kras.proof.steady import admittance
 from kras.system.subsystem import Subsystem
+from kras.verify.coupling import padded_supplies
 from kras.verify.rounding import upward
 
 
@@ -45,7 +46,7 @@ class CouplingProver:
         self._firsts = {node: members[node][0] for node in kept}
         Y = admittance(study.network)
         self._Y = Affine.exact(Y.centre).widened(upward(Y.radius))
-        self._supplies = [_supplies(end) for end in ends]
+        self._supplies = [padded_supplies(own_matrices(end), framed=bool(end.frames)) for end in ends]
         if ends[0].matrices is ends[1].matrices:
             self._supplies[1] = self._supplies[0]
 
@@ -146,20 +147,9 @@ class CouplingProver:
                         @ self._voltage[:, 2 * first : 2 * first + 2]
                     )
                 speed = speed + Affine.exact(np.array([[frame.gain * weight]])) * angle
-            speeds[study.network.island_of(next(iter(frame.weights)))] = speed
+            speeds[frame.island(study.network)] = speed
         return speeds
 
 
 def _pairs(nodes: list[int]) -> np.ndarray:
     return (2 * np.array(nodes, int)[:, None] + np.arange(2)).ravel()
-
-
-def _supplies(certificate: Certificate) -> np.ndarray:
-    """Under frames every port has the frame's speed. It counts for nothing in one that does not turn."""
-    entries = 5 if certificate.frames else 4
-    size = entries * (1 + len(certificate.filters))
-    supplies = np.zeros((len(certificate.matrices), size, size))
-    unframed = np.flatnonzero(np.arange(size) % entries < 4)
-    for supply, (name, (_, X)) in zip(supplies, certificate.matrices.items(), strict=True):
-        supply[... if name in certificate.turns else np.ix_(unframed, unframed)] = X
-    return supplies

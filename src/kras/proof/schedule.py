@@ -68,7 +68,7 @@ class Schedule:
 
         self.turns = self.size + np.arange(len(study.equations.islands))
         turns = {
-            study.network.island_of(next(iter(frame.weights))): self._unknown(self._turn_guess(frame.weights))
+            frame.island(study.network): self._unknown(self._turn_guess(frame.weights))
             for frame in study.symmetry.frames
         }
         scale = self._graph.input("scale", varying=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from kras.certificate.claims import Claims, OperatingPoints
 from kras.certificate.model import Certificate
-from kras.errors import InputError, some
+from kras.errors import some
 from kras.files import PathLike
 from kras.search import policy
 from kras.search.budget import Budget
@@ -41,8 +41,7 @@ def searching(
 ) -> Iterator[Searcher]:
     """A searcher for this study, with its saved state, and with Ray if the options ask for it."""
     study.require_dynamics("certify")
-    if min(options.poles or [np.inf]) <= requirement.decay:
-        raise InputError(f"the filters' poles must be faster than the decay of {requirement.decay:g} /s")
+    requirement.check_poles(options.poles)
     frames = tuple(
         dataclasses.replace(frame, gain=max(frame.gain, FASTER_THAN_THE_DECAY * requirement.decay))
         for frame in study.symmetry.frames

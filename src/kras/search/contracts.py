@@ -191,8 +191,8 @@ def _alone(study: Study, grid: OperatorsGrid, stand_in: Subsystem) -> Study:
 
 def is_framed(grid: OperatorsGrid, device: Subsystem) -> bool:
     """Whether a frame follows the device's island."""
-    island_of = grid.study.network.island_of
-    return any(island_of(next(iter(frame.weights))) == island_of(device.bus) for frame in grid.frames)
+    network = grid.study.network
+    return any(frame.island(network) == network.island_of(device.bus) for frame in grid.frames)
 
 
 def nominal_point(grid: OperatorsGrid, device: Subsystem) -> np.ndarray:

@@ -178,7 +178,7 @@ class Equations:
         """Where the speed of the subsystem's frame stands, if it has one."""
         island = self.network.island_of(subsystem.bus)
         for number, frame in enumerate(self._symmetry.frames):
-            if self.network.island_of(next(iter(frame.weights))) == island:
+            if frame.island(self.network) == island:
                 return self.grid_size + number
         return None
 

@@ -24,6 +24,10 @@ class Frame:
     gain: float
     weights: dict[int, float]
 
+    def island(self, network: Network) -> int:
+        """The one that it follows."""
+        return network.island_of(next(iter(self.weights)))
+
 
 @dataclass(frozen=True)
 class Symmetry:

@@ -8,11 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from kras.errors import some
-from kras.grid.network import Network
-from kras.system.equations import Points
 from kras.system.linear_model import LinearModel
-from kras.system.spectrum import Spectrum, damping_ratio, worst_side
-from kras.system.study import Study
+from kras.system.spectrum import Spectrum, damping_ratio
 from kras.system.zero_modes import ZeroModes
 
 _SAME = 1e-7  # eigenvalues this near are one that is repeated
@@ -84,11 +81,6 @@ def least_damped_first(spectrum: Spectrum) -> list[tuple[complex, int]]:
             listed |= same
             found.append((value, int(same.sum())))
     return found
-
-
-def modes_at(study: Study, point: Points, most: int, network: Network | None = None) -> list[Mode]:
-    """The `most` least damped modes at the steady state `point`. The first is the critical one."""
-    return modes_of(*worst_side(study, point, network), most)
 
 
 def modes_of(model: LinearModel, spectrum: Spectrum, most: int | None = None) -> list[Mode]:

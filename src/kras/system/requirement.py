@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,6 +50,11 @@ class Requirement:
     def applied(self, F: Any) -> Any:
         """What takes the place of the rates F in the inequality. A damping ratio makes it complex."""
         return self.rotation * (F + self.decay * np.eye(*F.shape[-2:])) if self else F
+
+    def check_poles(self, poles: Sequence[float] | None) -> None:
+        """Refuses a port filter whose own mode would miss the decay."""
+        if min(poles or [math.inf]) <= self.decay:
+            raise InputError(f"the filters' poles must be faster than the decay of {self.decay:g} /s")
 
     def shortfall(self, modes: np.ndarray) -> np.ndarray:
         """How far each mode lies outside what is allowed, in 1/s. It is negative inside."""

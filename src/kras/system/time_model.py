@@ -107,7 +107,7 @@ class TimeModel:
             1,
         ]
         frames = self._watch.frames
-        number = {network.island_of(next(iter(frame.weights))): k for k, frame in enumerate(frames)}
+        number = {frame.island(network): k for k, frame in enumerate(frames)}
         self._frame_of = np.array(
             [number.get(network.island_of(subsystem.bus), -1) for subsystem in watched], int
         )

@@ -65,19 +65,10 @@ class NetworkSides:
         """Proves the inequality for these supply matrices, at one steady state on that network."""
         try:
             with np.errstate(all="ignore"):
-                return _negative_on(self.ports(network, row), self._supplies(matrices))
+                supplies = padded_supplies(matrices, framed=bool(self._certificate.frames))
+                return _negative_on(self.ports(network, row), supplies)
         except (np.linalg.LinAlgError, RuntimeError, ValueError):
             return False
-
-    def _supplies(self, matrices: MatrixSet) -> np.ndarray:
-        """Under frames every port has the frame's speed. It counts for nothing in one that does not turn."""
-        entries = 5 if self._certificate.frames else 4
-        size = entries * (1 + len(matrices.filters))
-        supplies = np.zeros((len(matrices.matrices), size, size))
-        unframed = np.flatnonzero(np.arange(size) % entries < 4)
-        for supply, (name, (_, X)) in zip(supplies, matrices.matrices.items(), strict=True):
-            supply[... if name in matrices.turns else np.ix_(unframed, unframed)] = X
-        return supplies
 
     def _linearised(self, subsystem: Subsystem) -> Linearisation:
         if subsystem not in self._known:
@@ -164,7 +155,7 @@ class NetworkSides:
             for bus, weight in frame.weights.items():
                 if members := self._members.get(network.position[bus]):
                     gains[members[0]] += frame.gain * weight
-            frames.append((islands == network.island_of(next(iter(frame.weights))), gains))
+            frames.append((islands == frame.island(network), gains))
         return frames
 
     def _frame_speeds(self, row: int) -> np.ndarray:
@@ -178,6 +169,17 @@ class NetworkSides:
             factors = gains / reference[self._nodes]
             speeds[on_island] = np.column_stack([factors.imag, factors.real]).ravel()
         return speeds
+
+
+def padded_supplies(matrices: MatrixSet, *, framed: bool) -> np.ndarray:
+    """Under frames every port has the frame's speed. It counts for nothing in one that does not turn."""
+    entries = 5 if framed else 4
+    size = entries * (1 + len(matrices.filters))
+    supplies = np.zeros((len(matrices.matrices), size, size))
+    unframed = np.flatnonzero(np.arange(size) % entries < 4)
+    for supply, (name, (_, X)) in zip(supplies, matrices.matrices.items(), strict=True):
+        supply[... if name in matrices.turns else np.ix_(unframed, unframed)] = X
+    return supplies
 
 
 def _negative_on(ports: Ball, supplies: np.ndarray) -> bool:

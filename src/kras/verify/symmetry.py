@@ -16,7 +16,7 @@ _TOLERANCE = 1e-11  # of the size of an equation's terms
 
 def framed_islands(certificate: Certificate) -> list[int]:
     """The island that each frame follows."""
-    return [certificate.study.network.island_of(next(iter(frame.weights))) for frame in certificate.frames]
+    return [frame.island(certificate.study.network) for frame in certificate.frames]
 
 
 def frame_fault(certificate: Certificate) -> str | None:

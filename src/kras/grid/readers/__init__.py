@@ -1,8 +1,9 @@
 """Network files. A reader refuses what it does not understand: a silent misread certifies the wrong grid."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from kras.errors import InputError, quoted
 from kras.files import PathLike, read_text, refuse_other_formats
@@ -13,6 +14,11 @@ from kras.text_encoding import reading_as
 
 NetworkSource = PathLike | Mapping[str, Any]
 NETWORK_ENDINGS = (".m", ".mat", ".raw", ".rawx", ".json")
+
+
+def is_network_file(source: object) -> TypeGuard[PathLike]:
+    """By its ending alone."""
+    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in NETWORK_ENDINGS
 
 
 def power_flow(network: NetworkSource, *, q_limits: QLimits = None, encoding: str | None = None) -> PowerFlow:
