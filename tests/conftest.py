@@ -12,6 +12,7 @@ os.environ["KRAS_CACHE"] = ""
 import kras  # noqa: E402
 from kras.cli import terminal  # noqa: E402
 from kras.cli.main import invoke  # noqa: E402
+from support import KUNDUR  # noqa: E402
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -46,6 +47,12 @@ def ieee9():
 @pytest.fixture(scope="session")
 def ieee39():
     return kras.load_study("ieee39")
+
+
+@pytest.fixture(scope="module")
+def kundur(tmp_path_factory):
+    output = tmp_path_factory.mktemp("kundur") / "study.toml"
+    return kras.init_study(KUNDUR / "kundur.raw", output, dyr=KUNDUR / "kundur_full.dyr")
 
 
 @pytest.fixture(scope="session")

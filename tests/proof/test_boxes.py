@@ -12,7 +12,7 @@ from kras.verify.recheck import box_points
 from kras_kernels import enclosure
 from kras_kernels.graph.nodes import Graph
 from kras_kernels.graph.unroll import unroll
-from support import DEVICES, alone
+from support import DEVICES, alone, register_branch
 
 mpmath.mp.prec = 200
 # Each is written once, for JAX and for mpmath.
@@ -106,21 +106,10 @@ def test_a_proved_box_says_no_more_than_it_shows(ieee9):
         assert "of no equilibrium" in words and "not with their tolerances" in words
 
 
-def register(name, damping):
-    """A passive branch, until its damping turns negative."""
-    kras.register_model(
-        name,
-        lambda x, u, p: u - jnp.array([p.a, p.b]) - damping(x),
-        lambda x, u, p: x,
-        states=["a", "b"],
-        setpoints=["a", "b"],
-    )
-
-
 def test_a_violation_too_narrow_for_a_million_samples_is_found():
-    register("smooth", lambda x: x)
+    register_branch("smooth", lambda x: x)
     certificate = kras.certify(kras.device_study({"model": "smooth"}), box=0.1).certificate
-    register("notched", lambda x: x - 1e-7 * jnp.tanh((x - 0.0312345) / 1e-9))
+    register_branch("notched", lambda x: x - 1e-7 * jnp.tanh((x - 0.0312345) / 1e-9))
     notched = dataclasses.replace(certificate, study=kras.device_study({"model": "notched"}))
     assert kras.prove(certificate, 0.1).proved
     assert kras.sweep(notched.region("device"), 10**6, 0.1).inside == 10**6
@@ -129,7 +118,7 @@ def test_a_violation_too_narrow_for_a_million_samples_is_found():
 
 
 def test_a_primitive_with_no_enclosure_is_refused_by_name():
-    register("stepped", lambda x: x + 1e-3 * jnp.floor(x + 0.5))
+    register_branch("stepped", lambda x: x + 1e-3 * jnp.floor(x + 0.5))
     with pytest.raises(kras.InputError, match="'floor'"):
         kras.prove(kras.certify(kras.device_study({"model": "stepped"})).certificate, 0.01)
 

@@ -21,16 +21,10 @@ from kras.proof.steady import FixedSetpoints
 from kras.system.loading import Loading, LoadRule
 from kras.system.transfers import read_transfer
 from kras_kernels.enclosure import coordinates
-from support import DATA, DEVICES, KUNDUR, alone, entries
+from support import DATA, DEVICES, alone, entries
 from three_buses import Banded, Grid, Hydro
 
 FAULTS = DATA / "faults"
-
-
-@pytest.fixture(scope="module")
-def kundur(tmp_path_factory):
-    output = tmp_path_factory.mktemp("kundur") / "study.toml"
-    return kras.init_study(KUNDUR / "kundur.raw", output, dyr=KUNDUR / "kundur_full.dyr")
 
 
 @pytest.fixture(scope="module")

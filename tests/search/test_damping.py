@@ -8,13 +8,7 @@ import kras
 import terminal_oracle
 from kras.formats.certificate_file import from_entries
 from kras.system.requirement import Requirement
-from support import ANDES_CASES, KUNDUR
-
-
-@pytest.fixture(scope="module")
-def kundur(tmp_path_factory):
-    output = tmp_path_factory.mktemp("kundur") / "study.toml"
-    return kras.init_study(KUNDUR / "kundur.raw", output, dyr=KUNDUR / "kundur_full.dyr")
+from support import ANDES_CASES
 
 
 def true_value(study, key):

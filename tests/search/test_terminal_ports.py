@@ -10,18 +10,12 @@ from kras.formats.certificate_file import from_entries
 from kras.inequality.port import Port
 from kras.inequality.storage import own_storages
 from kras.verify.devices import with_own_storage
-from support import DEVICES, KUNDUR, alone, entries, random_conditions
+from support import DEVICES, alone, entries, random_conditions
 
 
 def as_file(certificate, folder):
     certificate.save(folder / "certificate.json")
     return json.loads((folder / "certificate.json").read_text())
-
-
-@pytest.fixture(scope="module")
-def kundur(tmp_path_factory):
-    output = tmp_path_factory.mktemp("kundur") / "study.toml"
-    return kras.init_study(KUNDUR / "kundur.raw", output, dyr=KUNDUR / "kundur_full.dyr")
 
 
 @pytest.fixture(scope="module")

@@ -6,13 +6,7 @@ import pytest
 
 import kras
 from kras.system.tolerances import Tolerance
-from support import DEVICES, KUNDUR, entries, random_conditions
-
-
-@pytest.fixture(scope="module")
-def kundur(tmp_path_factory):
-    output = tmp_path_factory.mktemp("kundur") / "study.toml"
-    return kras.init_study(KUNDUR / "kundur.raw", output, dyr=KUNDUR / "kundur_full.dyr")
+from support import DEVICES, entries, random_conditions
 
 
 @pytest.fixture(autouse=True)

@@ -20,7 +20,7 @@ from kras.verify.local import clear_when_scaled, plain_margins
 from kras.verify.reduction import KronReduction
 from kras.verify.rounding import UNIT, Ball
 from kras_kernels import enclosure
-from support import alone
+from support import alone, register_branch
 
 mpmath.mp.prec = 3000
 
@@ -101,26 +101,17 @@ def test_a_cell_is_not_passed_on_its_first_order_alone():
 
 
 def test_a_curvature_that_underflows_proves_nothing():
-    def register(name, damping):
-        kras.register_model(
-            name,
-            lambda x, u, p: u - jnp.array([p.a, p.b]) - damping(x),
-            lambda x, u, p: x,
-            states=["a", "b"],
-            setpoints=["a", "b"],
-        )
-
     def dipping(x):
         def logarithm(b):
             return jnp.log(1e120 * ((x[0] - middle) / reach + b)) - np.log(1e120 * b)
 
         return x + jnp.array([reach * (1e-5 * logarithm(1.000001) - 1e-3 * logarithm(1.0001)), 0.0])
 
-    register("straight", lambda x: x)
+    register_branch("straight", lambda x: x)
     certificate = kras.certify(kras.device_study({"model": "straight"}), box=0.1).certificate
     middle = float(certificate.region("device").point[0])
     reach = 0.1 * max(1, abs(middle))
-    register("dipping", dipping)
+    register_branch("dipping", dipping)
     dipped = dataclasses.replace(certificate, study=kras.device_study({"model": "dipping"}))
     assert not kras.prove(dipped, 0.1, seconds=3).proved
 
