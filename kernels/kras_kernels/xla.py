@@ -118,20 +118,21 @@ class XlaBackend:
         if self._large:
             matrices, valid = self._stacked(values)
             return jnp.where(valid, jnp.linalg.eigvalsh(matrices, symmetrize_input=False)[:, 0], -jnp.inf)
-        iteration = self._program.iteration
-        start, *_ = evaluate([iteration.start, *iteration.invariants], values, jnp)
+        iteration = self._program.whole_iteration
+        start, *_ = evaluate([*iteration.start, *iteration.stages[-1]], values, jnp)
+        (unknown,) = iteration.state
 
         def improve(state: Any) -> Any:
             steps, guess, done = state
-            roots = [iteration.improved, iteration.converged]
-            improved, converged = evaluate(roots, values | {iteration.guess: guess}, jnp)
+            roots = [*iteration.improved, iteration.converged]
+            improved, converged = evaluate(roots, values | {unknown: guess}, jnp)
             return steps + 1, jnp.where(done, guess, improved), done | converged
 
         def unfinished(state: Any) -> Any:
             return (state[0] < eigen.MAX_STEPS) & ~jnp.all(state[2])
 
         _, guess, _ = jax.lax.while_loop(unfinished, improve, (0, start, jnp.zeros_like(start, bool)))
-        return evaluate([iteration.result], values | {iteration.guess: guess}, jnp)[0]
+        return evaluate([iteration.result], values | {unknown: guess}, jnp)[0]
 
 
 def _definite(matrices: Any) -> Any:

@@ -30,18 +30,23 @@ def margin_kernel(program: Program, width: int) -> Source:
     code = StagedEmitter(width)
     iteration = program.iteration
     _load_rows(code, program)
-    _build(code, [*program.entries, program.valid], [])
+    first, *further, last = iteration.stages
+    _build(code, first, [])
     prefetch_rows(code, len(program.point))
-    for rest in iteration.reductions:
-        code.compute(rest)
+    for nodes in further:
+        code.compute(nodes)
         code.next_stage()
-    guess = iteration.guess
+    code.compute(last)
+    for node, value in zip(iteration.state, code.compute(iteration.start), strict=True):
+        code.define(node, value)
     done = program.graph.input("done", varying=True) > 0
-    code.define(guess, code.compute([iteration.start, *iteration.invariants])[0])
     code.define(done, code.constant(False))
-    # Finished lanes stay as they are, so that a margin does not depend on its neighbours.
+    (answer, *others), (new_answer, *new_others) = iteration.state, iteration.improved
+    # A finished lane keeps its answer, so that a margin does not depend on its neighbours.
     code.iterate(
-        [guess, done], [done.select(guess, iteration.improved), done | iteration.converged], eigen.MAX_STEPS
+        {answer: done.select(answer, new_answer), done: done | iteration.converged},
+        dict(zip(others, new_others, strict=True)),
+        eigen.MAX_STEPS,
     )
     (margin,) = code.compute([iteration.result])
     address = code.assign(f"getelementptr double, ptr %results, i64 {code.index}")

@@ -21,7 +21,7 @@ _ALIGNMENT = 64  # bytes, of the widest vector
 _LARGEST_SMALL = 8  # rows of the matrix
 _POINTS_BEFORE_SIEVE, _LEAST_SIEVED = 1 << 24, 1 << 21
 # A large matrix's margin kernel takes as long to compile as LAPACK takes for this many points.
-_POINTS_BEFORE_MARGIN, _CALL_COST = 1 << 16, 1 << 8
+_POINTS_BEFORE_MARGIN, _POINTS_BEFORE_REDUCED_MARGIN, _CALL_COST = 1 << 16, 1 << 14, 1 << 8
 
 
 class _Compiled:
@@ -57,7 +57,9 @@ class NativeBackend:
         self._small = program.size <= _LARGEST_SMALL
         self.threads = usable_cores()
         self.allowance = Allowance(_POINTS_BEFORE_SIEVE, _LEAST_SIEVED)
-        self.margin_allowance = Allowance(_POINTS_BEFORE_MARGIN, 0)
+        self.margin_allowance = Allowance(
+            _POINTS_BEFORE_REDUCED_MARGIN if program.reduces_margin else _POINTS_BEFORE_MARGIN, 0
+        )
         self._sieves = Sieves(program)
         self._compiled = functools.cache(self._compile)
         self._bound = functools.lru_cache(maxsize=64)(self._bind)

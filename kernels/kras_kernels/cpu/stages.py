@@ -7,11 +7,10 @@ earlier one goes through a scratch row for each vector, which stays in the cache
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from kras_kernels.cpu.emit import Emitter
-from kras_kernels.graph.nodes import Node
+from kras_kernels.graph.nodes import Node, schedule
 
 TILE = 16  # vectors
 
@@ -64,10 +63,11 @@ class StagedEmitter(Emitter):
         total = self.assign(f"add i64 {self.assign('load i64, ptr %result')}, {count}")
         self.write(f"store i64 {total}, ptr %result")
 
-    def iterate(self, state: Sequence[Node], updated: Sequence[Node], most: int) -> None:
-        """Replaces `state` by `updated`, until its last node is true in every lane. It ends the stage.
+    def iterate(self, updates: dict[Node, Node], further: dict[Node, Node], most: int) -> None:
+        """Gives each key of `updates` its value, until the last is true in every lane. It ends the stage.
 
-        Each pass takes one step for every vector that is still waiting.
+        Each pass takes one step for every vector that is still waiting. A vector's last step skips the
+        `further` updates.
         """
         self.write(f"store i64 {self._counter}, ptr {self._waiting(self._counter)}")
         self._end_loop()
@@ -81,13 +81,14 @@ class StagedEmitter(Emitter):
         self._begin_loop("%count")
         self.write(f"%kept = phi i64 [0, %pass], [%kept.next, %stage{self._stage}.end]")
         self._enter(vector := self.assign(f"load i64, ptr {self._waiting(self._counter)}"))
-        values = self.compute(updated)
-        for node, value in zip(state, values, strict=True):
-            self.write(*self._store(node, value, self._row))
+        unfinished = self.any(self.invert(self._update(updates)[-1]))
         # The vector is always written and kept only when it is unfinished, which saves a branch.
         self.write(f"store i64 {vector}, ptr {self._waiting('%kept')}")
-        unfinished = self.assign(f"zext i1 {self.any(self.invert(values[-1]))} to i64")
-        self.write(f"%kept.next = add i64 %kept, {unfinished}")
+        self.write(f"%kept.next = add i64 %kept, {self.assign(f'zext i1 {unfinished} to i64')}")
+        if further:
+            self.write(f"br i1 {unfinished}, label %further, label %stage{self._stage}.end")
+            self.start_block("further")
+            self._update(further)
         self._end_loop()
         self.jump_to("pass.end")
         self.write("%steps.next = add i32 %steps, 1")
@@ -97,6 +98,16 @@ class StagedEmitter(Emitter):
         self.start_block("settled")
         self._homes = known  # what a step computed belongs to the state before it
         self._begin_stage()
+
+    def _update(self, updates: dict[Node, Node]) -> list[str]:
+        """It computes in the order in which the nodes were made, as one chain at a time would mostly wait."""
+        self.compute(
+            [node for node in schedule(updates.values(), self._homes) if node.varying and node.op != "neg"]
+        )
+        values = self.compute(list(updates.values()))
+        for node, value in zip(updates, values, strict=True):
+            self.write(*self._store(node, value, self._row))
+        return values
 
     def finish(self, arguments: str) -> Source:
         """The whole kernel. `arguments` are its own, in LLVM's notation."""

@@ -1,6 +1,7 @@
 """Writes a scalar graph as CUDA C, one thread to a point."""
 
 import ctypes
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -236,15 +237,15 @@ def margin_source(program: Program) -> CudaSource:
     """Writes one double to a point."""
     code = _Writer()
     iteration = program.iteration
-    guess = code.value(iteration.guess)
-    known = {*program.point, iteration.guess}
+    state = [code.value(node) for node in iteration.state]
+    known = {*program.point, *iteration.state}
     lines = [
         *_over_rows(code, program, "margin", "double"),
-        *code.compute([iteration.start, *iteration.invariants], known),
-        f"double {guess} = {code.value(iteration.start)};",
+        *code.compute([*itertools.chain(*iteration.stages), *iteration.start], known),
+        *(f"double {name} = {code.value(node)};" for name, node in zip(state, iteration.start, strict=True)),
         f"for (int step = 0; step < {eigen.MAX_STEPS}; step++) {{",
-        *code.compute([iteration.improved, iteration.converged], set(known)),
-        f"{guess} = {code.value(iteration.improved)};",
+        *code.compute([*iteration.improved, iteration.converged], set(known)),
+        *(f"{name} = {code.value(node)};" for name, node in zip(state, iteration.improved, strict=True)),
         f"if ({code.value(iteration.converged)}) break;",
         "}",
         *code.compute([iteration.result], known),

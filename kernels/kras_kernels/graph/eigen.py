@@ -18,7 +18,7 @@ _RESCALE_EVERY = 8  # rows of the determinant recurrence that cannot underflow
 def positive_definite(matrix: Triangle) -> Node:
     """Whether it has an LDLᵀ factorisation with finite, positive pivots."""
     found = pivots(matrix)
-    return (_least(found) > 0) & (_sum(found) < math.inf)
+    return (_least(found) > 0) & (total(found) < math.inf)
 
 
 def pivots(matrix: Triangle) -> list[Node]:
@@ -55,13 +55,15 @@ def _elimination_order(rows: Triangle) -> list[int]:
 
 @dataclass(frozen=True)
 class Iteration:
-    """`guess` starts at `start` and is replaced by `improved` until `converged`; `result` then holds."""
+    """`state` begins as `start`, and is replaced by `improved` until `converged`; `result` then holds.
 
-    reductions: list[list[Node]]  # what is left of the matrix before each step towards the `invariants`
-    invariants: list[Node]
-    start: Node
-    guess: Node
-    improved: Node
+    Of the state, `result` takes only the first node.
+    """
+
+    stages: list[list[Node]]  # what to compute in turn before the first step
+    state: list[Node]
+    start: list[Node]
+    improved: list[Node]
     converged: Node
     result: Node
 
@@ -70,21 +72,24 @@ def smallest_eigenvalue(matrix: Triangle, valid: Node) -> Iteration:
     """Householder reduction, then Laguerre's iteration from below. The result is -inf unless `valid`."""
     graph = valid.graph
     magnitudes = [abs(entry) for row in matrix for entry in row]
-    scale = _sum(magnitudes) + 1e-290
-    valid = valid & (scale < math.inf)
+    scale = total(magnitudes) + 1e-290
+    finite = valid & (scale < math.inf)
     scaled = [[entry / scale for entry in row] for row in matrix]
     diagonal, squares, offdiagonal, reductions = _tridiagonalise(scaled)
     start = _lower_bound(diagonal, squares, offdiagonal)
     guess = graph.input("guess", varying=True)
     step, unsettled = _laguerre_step(diagonal, squares, guess)
     return Iteration(
-        reductions=reductions,
-        invariants=[*diagonal, *squares, scale, valid],
-        start=start,
-        guess=guess,
-        improved=guess + step,
+        stages=[
+            [*(entry for row in matrix for entry in row), valid],
+            *reductions,
+            [*diagonal, *squares, scale, finite],
+        ],
+        state=[guess],
+        start=[start],
+        improved=[guess + step],
         converged=~unsettled,
-        result=valid.select(guess * scale, -math.inf),
+        result=finite.select(guess * scale, -math.inf),
     )
 
 
@@ -99,7 +104,7 @@ def _tridiagonalise(rows: Triangle) -> tuple[list[Node], list[Node], list[Node],
         diagonal.append(rows[0][0])
         column = [row[0] for row in rows[1:]]
         rows = [row[1:] for row in rows[1:]]
-        squares.append(_dot(column, column))
+        squares.append(dot(column, column))
         offdiagonal.append(squares[-1].apply("sqrt") if len(column) > 1 else abs(column[0]))
         if len(column) > 1:
             rows = _reflect(rows, column, squares[-1], offdiagonal[-1])
@@ -111,8 +116,8 @@ def _reflect(rows: Triangle, column: list[Node], square: Node, norm: Node) -> Tr
     signed = norm.apply("copysign", column[0])
     v = [column[0] + signed, *column[1:]]
     beta = (square > 1e-200).select(1.0 / (square + signed * column[0]), 0.0)
-    p = [_dot([rows[max(i, j)][min(i, j)] for j in range(size)], v) for i in range(size)]
-    half = _dot(p, v) * (beta * 0.5)
+    p = [dot([rows[max(i, j)][min(i, j)] for j in range(size)], v) for i in range(size)]
+    half = dot(p, v) * (beta * 0.5)
     w = [(p_i - half * v_i) * beta for p_i, v_i in zip(p, v, strict=True)]
     return [[rows[i][j] - v[i] * w[j] - w[i] * v[j] for j in range(i + 1)] for i in range(size)]
 
@@ -167,10 +172,12 @@ def _least(values: Sequence[Node]) -> Node:
     return functools.reduce(lambda a, b: (a < b).select(a, b), ordered)
 
 
-def _dot(a: Sequence[Node], b: Sequence[Node]) -> Node:
+def dot(a: Sequence[Node], b: Sequence[Node]) -> Node:
+    """As one chain of fused multiply-adds."""
     return functools.reduce(Node.__add__, map(Node.__mul__, a, b))
 
 
-def _sum(terms: Sequence[Node]) -> Node:
+def total(terms: Sequence[Node]) -> Node:
+    """In pairs, so that few sums wait on each other."""
     middle = len(terms) // 2
-    return _sum(terms[:middle]) + _sum(terms[middle:]) if middle else terms[0]
+    return total(terms[:middle]) + total(terms[middle:]) if middle else terms[0]

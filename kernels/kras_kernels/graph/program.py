@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from kras_kernels.graph import eigen
+from kras_kernels.graph import bordered, eigen
 from kras_kernels.graph.arrays import evaluate
 from kras_kernels.graph.formula import Formula
 from kras_kernels.graph.nodes import Graph, Node
@@ -21,6 +21,8 @@ from kras_kernels.tally import Bar, BarSide
 ZERO_SHIFT = -1e-290
 _MATRICES_AT_ONCE = 4096
 _FEWEST_TO_ELIMINATE = 3  # rows; with fewer, the plain form has fewer operations
+# A margin takes three to eight reduced matrices. That pays if this many rows are spared.
+_FEWEST_FOR_MARGIN, _LEAST_SHARE_FOR_MARGIN = 8, 0.43
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,8 @@ class Program:
         if not self.reduction:
             self.guards = self._whole[1]
         self.size = self.reduction.block.shape[1] if self.reduction else len(self.matrix)
+        spared = len(self.reduction.eliminated) if self.reduction else 0
+        self.reduces_margin = spared >= max(_FEWEST_FOR_MARGIN, _LEAST_SHARE_FOR_MARGIN * self.size)
 
     def _traced(self, function: Callable[[Any, Any], tuple[Any, Any]]) -> tuple[np.ndarray, list[Node]]:
         with jax.enable_x64(True):
@@ -173,6 +177,15 @@ class Program:
     @functools.cached_property
     def iteration(self) -> eigen.Iteration:
         """The steps to the smallest eigenvalue."""
+        if self.reduction and self.reduces_margin:
+            return bordered.smallest_eigenvalue(
+                self.reduction.bordered(), self.valid, [*self.reduction.changes, self.valid]
+            )
+        return self.whole_iteration
+
+    @functools.cached_property
+    def whole_iteration(self) -> eigen.Iteration:
+        """The same with the whole matrix, for which the host computes nothing."""
         return eigen.smallest_eigenvalue(self.matrix, self.valid)
 
     def tested(self, shift: Node) -> tuple[eigen.Triangle, Node]:

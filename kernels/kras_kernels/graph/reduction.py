@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from kras_kernels.graph.bordered import Bordered
 from kras_kernels.graph.eigen import Triangle
 from kras_kernels.graph.nodes import Node
 
@@ -23,6 +24,15 @@ class Table(NamedTuple):
     N: np.ndarray
     half_M: np.ndarray  # its lower triangle
     definite: np.ndarray  # positive if the eliminated part is
+
+
+class Modes(NamedTuple):
+    """The rows that never change, turned onto their eigenvectors. The border is B + GΔ."""
+
+    eigenvalues: np.ndarray
+    B: np.ndarray
+    G: np.ndarray
+    eigenvector: np.ndarray  # the whole matrix's at the centre, for its smallest eigenvalue
 
 
 class Reduction:
@@ -45,6 +55,7 @@ class Reduction:
             varying[self._places], block[self._places] - self._centre, self._graph.lift(0.0)
         )
         self._tables: dict[Node, Table] = {}
+        self._bordered: tuple[Modes, Table] | None = None
 
     @property
     def changes(self) -> list[Node]:
@@ -62,15 +73,37 @@ class Reduction:
 
     def reduced(self, shift: Node) -> tuple[Triangle, Node]:
         """The matrix less `shift` is definite just if this one is, and the flag holds."""
+        table = self._tables[shift] = self._table_inputs(str(shift.number))
+        return self._corner(table), table.definite[0] > 0
+
+    def bordered(self) -> Bordered:
+        """A matrix with the eigenvalues of the whole one, which can be reduced for a shift that varies."""
+        count = len(self.eliminated)
+        rows, size = self._changes.shape
+        shapes = (count,), (count, size), (count, rows), (count + size,)
+        modes = Modes(
+            *(self._inputs(name, *shape) for name, shape in zip(Modes._fields, shapes, strict=True))
+        )
+        table = self._table_inputs("whole")
+        self._bordered = modes, table
+        border = [
+            [_accumulated(B[j], G, self._changes[:, j]) for j in range(size)]
+            for B, G in zip(modes.B, modes.G, strict=True)
+        ]
+        return Bordered(list(modes.eigenvalues), border, self._corner(table), list(modes.eigenvector))
+
+    def _table_inputs(self, label: str) -> Table:
         rows, size = self._changes.shape
         shapes = (size, size), (rows, size), (rows, rows), (1,)
-        table = Table(
+        return Table(
             *(
-                self._inputs(f"{name} {shift.number}", *shape)
+                self._inputs(f"{name} {label}", *shape)
                 for name, shape in zip(Table._fields, shapes, strict=True)
             )
         )
-        self._tables[shift] = table
+
+    def _corner(self, table: Table) -> Triangle:
+        rows, size = self._changes.shape
         change = self._changes
         T = np.array(
             [
@@ -86,39 +119,60 @@ class Reduction:
             half = _accumulated(table.half_C[i, j], change[:, i], T[:, j])
             return half + half if i == j else _accumulated(half, change[:, j], T[:, i])
 
-        return [[entry(i, j) for j in range(i + 1)] for i in range(size)], table.definite[0] > 0
+        return [[entry(i, j) for j in range(i + 1)] for i in range(size)]
 
     def inputs(self, weights: np.ndarray, block: np.ndarray, shifts: dict[Node, float]) -> dict[Node, float]:
         """The value of each input. `weights` is Θ, and `block` is J at the centre."""
-        values = dict(zip(self._centre.flat, block[self._places].flat, strict=True))
+        pairs = [(self._centre, block[self._places])]
+        form = self._form(weights, block)
         for shift, amount in shifts.items():
-            for nodes, numbers in zip(self._tables[shift], self._table(weights, block, amount), strict=True):
-                values.update(zip(nodes.flat, numbers.flat, strict=True))
-        return values
+            pairs += zip(self._tables[shift], self._shifted_table(form, amount), strict=True)
+        if self._bordered:
+            modes, table = self._bordered
+            count = len(self.eliminated)
+            pairs += zip(modes, self._modes(form), strict=True)
+            pairs += zip(table, self._table(form[count:, count:], definite=True), strict=True)
+        return {
+            node: number
+            for nodes, numbers in pairs
+            for node, number in zip(nodes.flat, numbers.flat, strict=True)
+        }
 
-    def _table(self, weights: np.ndarray, block: np.ndarray, shift: float) -> Table:
+    def _form(self, weights: np.ndarray, block: np.ndarray) -> np.ndarray:
+        """The quadratic form in the eliminated columns, the kept ones, and what the changed rows add."""
         size = block.shape[1]
-        K = np.vstack([np.eye(size), block])
+        K = np.vstack([np.eye(size), block])[:, np.append(self.eliminated, self.kept)]
         rows = size + self._rows
-        # The quadratic form in the columns, and in what the changed rows add.
-        whole = np.block(
-            [
-                [K.T @ weights @ K - shift * np.eye(size), K.T @ weights[:, rows]],
-                [weights[rows] @ K, weights[np.ix_(rows, rows)]],
-            ]
+        return np.block(
+            [[K.T @ weights @ K, K.T @ weights[:, rows]], [weights[rows] @ K, weights[np.ix_(rows, rows)]]]
         )
-        rest = np.append(self.kept, size + np.arange(len(rows)))
-        left = whole[np.ix_(rest, rest)]
+
+    def _shifted_table(self, form: np.ndarray, shift: float) -> Table:
+        count = len(self.eliminated)
+        shifted = form - np.diag(np.where(np.arange(len(form)) < count + len(self.kept), shift, 0.0))
+        left = shifted[count:, count:]
         try:
-            lower = np.linalg.cholesky(whole[np.ix_(self.eliminated, self.eliminated)])
-            through = linalg.solve_triangular(lower, whole[np.ix_(self.eliminated, rest)], lower=True)
-            left = left - through.T @ through
-            definite = 1.0
+            lower = np.linalg.cholesky(shifted[:count, :count])
+            through = linalg.solve_triangular(lower, shifted[:count, count:], lower=True)
         except (np.linalg.LinAlgError, ValueError):
-            definite = 0.0
+            return self._table(left, definite=False)
+        return self._table(left - through.T @ through, definite=True)
+
+    def _table(self, left: np.ndarray, *, definite: bool) -> Table:
         halved = left - np.diag(np.diag(left)) / 2
         n = len(self.kept)
-        return Table(halved[:n, :n], left[n:, :n], halved[n:, n:], np.array([definite]))
+        return Table(halved[:n, :n], left[n:, :n], halved[n:, n:], np.array([float(definite)]))
+
+    def _modes(self, form: np.ndarray) -> Modes:
+        count = len(self.eliminated)
+        size = count + len(self.kept)
+        finite = np.nan_to_num(form[:size, :size], posinf=0, neginf=0)
+        values, turn = np.linalg.eigh(finite[:count, :count])
+        if not np.isfinite(form[:count, :count]).all():
+            values[:] = np.nan
+        lowest = np.linalg.eigh(finite)[1][:, 0]
+        B, G = np.hsplit(turn.T @ form[:count, count:], [len(self.kept)])
+        return Modes(values, B, G, np.append(lowest[:count] @ turn, lowest[count:]))
 
 
 def _accumulated(start: Node, a: Sequence[Node] | np.ndarray, b: Sequence[Node] | np.ndarray) -> Node:
