@@ -19,6 +19,7 @@ from kras.system.study import Study
 from kras.system.walk import walk
 
 _RESOLUTION = 0.001  # of load scale
+_SCALES_AT_ONCE = 8  # a unit is put at rest at eight scales about as quickly as at one
 
 
 class Obstacle(Enum):
@@ -100,14 +101,28 @@ def stable_end(loading: Loading, limit: float, requirement: Requirement = STABLE
     failures: dict[float, tuple[Obstacle, Points | None]] = {}
 
     def passes(scales: np.ndarray) -> np.ndarray:
-        (scale,) = scales.tolist()
-        point = loading.at_scale(scale)
-        if (obstacle := obstacle_at(study, point, loading.network, requirement)) is not Obstacle.NONE:
-            failures[scale] = obstacle, point
-        return np.array([[obstacle is Obstacle.NONE]])
+        """The scales lead away from the origin, so none after a failure matters."""
+        points, found = loading.at_scales(scales)
+        passed = np.zeros((len(scales), 1), bool)
+        for row, scale in enumerate(scales.tolist()):
+            point = points[[row]] if found[row] else None
+            if (obstacle := obstacle_at(study, point, loading.network, requirement)) is not Obstacle.NONE:
+                failures[scale] = obstacle, point
+                break
+            passed[row] = True
+        return passed
 
     with_corners = None if costly else functools.partial(scales_with_corners, loading)
-    reach = walk(passes, limit, step, resolution, origin=origin, with_corners=with_corners)
+    reach = walk(
+        passes,
+        limit,
+        step,
+        resolution,
+        _SCALES_AT_ONCE,
+        origin=origin,
+        halving=True,
+        with_corners=with_corners,
+    )
     good, bad = float(reach.good[0]), float(reach.bad[0])
     if np.isnan(bad):
         return End(limit, Obstacle.NONE, Obstacle.NONE.value, loading.rule)

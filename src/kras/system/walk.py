@@ -1,5 +1,6 @@
 """The walk along the load scale, from the power flow to where something first fails."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -24,25 +25,28 @@ def walk(
     at_once: int = 1,
     *,
     origin: float = 1.0,
+    halving: bool = False,
     with_corners: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Reach:
     """Steps from `origin` towards `limit`, and then narrows each failure down to `resolution`.
 
     `passes` gets about `at_once` scales at a time. `with_corners` adds to sorted scales those at which a
-    model changes abruptly. Any other failure that is shorter than a step may be missed.
+    model changes abruptly. Any other failure that is shorter than a step may be missed. With `halving` a
+    failure is narrowed down one scale at a time, which takes the fewest tests.
     """
     direction = np.sign(limit - origin)
     count = max(1, int(np.ceil(abs(limit - origin) / step - 1e-6)))
     scales = np.append(np.round(origin + direction * step * np.arange(count), 6), limit)
     passes = _remembering(passes)
-    good, bad = _narrowed(passes, _stepped(passes, scales, at_once), direction * resolution, at_once)
+    narrowed = functools.partial(
+        _narrowed, passes, least_step=direction * resolution, at_once=1 if halving else at_once
+    )
+    good, bad = narrowed(_stepped(passes, scales, at_once))
     passed = np.union1d(scales[np.abs(scales - origin) <= np.abs(good - origin).max()], good)
     if with_corners and len(every := with_corners(passed)) > len(passed):
         again = _stepped(passes, every[:: int(direction)], at_once)
         sooner = direction * again.good < direction * good
-        again = _narrowed(
-            passes, Reach(again.good, np.where(sooner, again.bad, np.nan)), direction * resolution, at_once
-        )
+        again = narrowed(Reach(again.good, np.where(sooner, again.bad, np.nan)))
         rounded = origin + resolution * np.trunc(np.round((again.good - origin) / resolution, 6))
         good, bad = np.where(sooner, rounded.round(6), good), np.where(sooner, again.bad, bad)
     return Reach(good + 0.0, bad + 0.0)
