@@ -27,6 +27,15 @@ def kundur(infinite_bus=1):
         )
 
 
+def study_of(raw, dyr, swing=None):
+    with tempfile.TemporaryDirectory() as scratch:
+        return kras.init_study(raw, Path(scratch) / f"{raw.stem}.toml", dyr=dyr, swing=swing)
+
+
+def public_grid(folder, name):
+    return study_of(Path(folder) / f"{name}.raw", Path(folder) / f"{name}.dyr")
+
+
 def best_seconds(work, repeats=3):
     times = []
     for _ in range(repeats):

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import kras
-from common import ANDES_CASES, kundur, target
+from common import ANDES_CASES, kundur, study_of, target
 from kras.api.modes import modes
 from kras.api.tuning import tune
 from kras.system import spectrum
@@ -61,8 +61,7 @@ def tuning(stabilised):
 
 
 def sparse_search(raw, dyr):
-    with tempfile.TemporaryDirectory() as scratch:
-        study = kras.init_study(raw, Path(scratch) / "study.toml", dyr=dyr)
+    study = study_of(raw, dyr)
     model = linear_models(study, study.equations.nominal)[0]
     spectrum.LARGEST_DENSE = 0
     some, sparse_seconds = timed(lambda: spectrum.spectrum_of(study, model))

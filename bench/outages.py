@@ -1,16 +1,17 @@
 """The share of the stable outages that certify, and the time beside that of their eigenvalues.
 
-Usage: python bench/outages.py [STUDY ...]
+Usage: python bench/outages.py [FOLDER WITH ACTIVSG200]
 """
 
 import sys
 from collections import Counter
 
 import kras
-from common import kundur, target
+from common import kundur, public_grid, target
 
-for name in sys.argv[1:] or ("ieee39", "kundur"):
-    found = kras.outages(kundur(infinite_bus=None) if name == "kundur" else name)
+studies = [kras.load_study("ieee39"), kundur(infinite_bus=None)]
+for study in studies + [public_grid(folder, "activsg200") for folder in sys.argv[1:]]:
+    name, found = study.name, kras.outages(study)
     verdicts = Counter(outage.verdict for outage in found.outages)
     stable = sum(bool(outage.stable) for outage in found.outages)
     print(

@@ -1,9 +1,13 @@
-"""Proofs of whole ranges of loads, beside the searches for their certificates, in CPU time."""
+"""Proofs of whole ranges of loads, beside the searches for their certificates, in CPU time.
 
+Usage: python bench/proofs.py [FOLDER WITH ACTIVSG200]
+"""
+
+import sys
 import time
 
 import kras
-from common import kundur, target
+from common import kundur, public_grid, target
 
 A_MINUTE = 60.0
 
@@ -32,3 +36,5 @@ measure("Kundur from 0.7 to 1.2 with dispatch", two_areas, (0.7, 1.2), dispatch=
 measure("Kundur from 0.9 to 1.1 with 2 % of damping", two_areas, (0.9, 1.1), dispatch=True, damping=0.02)
 measure("Kundur's transfers up to 200 MW", two_areas, transfer="1:2:200")
 measure("ieee118 from 0.9 to 1.1", kras.load_study("ieee118"), (0.9, 1.1))
+for folder in sys.argv[1:]:
+    measure("activsg200 from 0.98 to 1.02", public_grid(folder, "activsg200"), (0.98, 1.02), dispatch=True)

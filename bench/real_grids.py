@@ -3,13 +3,15 @@
 Usage: python bench/real_grids.py [FOLDER WITH MORE PAIRS] [NAME ...]
 """
 
+import os
 import sys
-import tempfile
 import time
 from pathlib import Path
 
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # as the command does, before NumPy is imported
+
 import kras
-from common import ANDES_CASES
+from common import ANDES_CASES, study_of
 
 
 def pairs(folder):
@@ -28,8 +30,7 @@ def pairs(folder):
 
 
 def row(raw, dyr):
-    with tempfile.TemporaryDirectory() as scratch:
-        study = kras.init_study(raw, Path(scratch) / "study.toml", dyr=dyr)
+    study = study_of(raw, dyr)
     began = time.perf_counter()
     result = kras.certify(study, dispatch=True, widen=True)
     seconds = time.perf_counter() - began

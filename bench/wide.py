@@ -5,7 +5,6 @@ FOLDER holds the raw and dyr files of gridpack-ieee39 and activsg200. Times are 
 """
 
 import sys
-import tempfile
 import time
 from pathlib import Path
 from unittest import mock
@@ -13,7 +12,7 @@ from unittest import mock
 import numpy as np
 
 import kras
-from common import ANDES_CASES, target
+from common import ANDES_CASES, public_grid, study_of, target
 from kras.search import policy
 from kras.system.unit_limits import generating
 
@@ -22,14 +21,8 @@ IEEE14 = ANDES_CASES / "ieee14/ieee14.raw", ANDES_CASES / "ieee14/ieee14.dyr"
 FIVE = "machine.H", "machine.Td0", "exciter.KA", "exciter.TE", "governor.R"
 
 
-def study_of(raw, dyr, swing=None):
-    with tempfile.TemporaryDirectory() as scratch:
-        return kras.init_study(raw, Path(scratch) / f"{raw.stem}.toml", dyr=dyr, swing=swing)
-
-
 def public(folder):
-    names = "gridpack-ieee39", "activsg200"
-    return [study_of(folder / f"{name}.raw", folder / f"{name}.dyr") for name in names]
+    return [public_grid(folder, name) for name in ("gridpack-ieee39", "activsg200")]
 
 
 def timed(study, **options):
