@@ -38,9 +38,9 @@ UNIT = {
 }
 
 
-def alone(device, filters="none"):
+def alone(device, filters="none", damping=None):
     study = kras.device_study(device, power=0.7 + 0.2j, frequency=60)
-    return kras.certify(study, box=RADIUS / 20, filters=filters).certificate.regions[0]
+    return kras.certify(study, box=RADIUS / 20, filters=filters, damping=damping).certificate.regions[0]
 
 
 def regions():
@@ -173,27 +173,36 @@ def c_loop(region, points, real):
 
 
 def elimination():
-    """A unit's sweep with the rows that never change eliminated, and with its whole matrix."""
+    """A unit's sweep and margin with the rows that never change eliminated, and with its whole matrix."""
     jobs = {}
-    for filters in ("4", "1,8"):
-        region = alone(UNIT, filters)
+    for label, filters, damping in (
+        ("one filter", "4", None),
+        ("two filters", "1,8", None),
+        ("damping", "1,8", 0.02),
+    ):
+        region = alone(UNIT, filters, damping)
         sampler = Sampler.over(*region.subsystem.box(RADIUS), 0)
-        source = engine.kernel_of(region).source
-        for label, form in (("reduced", source.quadratic), ("whole", None)):
+        source, numbers = engine.kernel_of(region).source, engine.kernel_parameters(region)
+        points = sampler.points(np.arange(400_000))
+        for matrix, form in (("reduced", source.quadratic), ("whole", None))[: 1 if damping else 2]:
             backend = Kernel(dataclasses.replace(source, quadratic=form)).backend("native")
             backend.allowance.points = 0
-            count = functools.partial(sweep, backend, engine.kernel_parameters(region), sampler)
-            jobs[label, filters] = lambda n, count=count: count(range(n)), 16_000_000
+            count = functools.partial(sweep, backend, numbers, sampler)
+            margins = functools.partial(backend.margin, numbers, points)
+            jobs["sweep", matrix, label] = lambda n, count=count: count(range(n)), 16_000_000
+            jobs["margin", matrix, label] = lambda n, margins=margins: margins(), len(points)
     found = rates(jobs)
-    for filters, label in (("4", "one filter"), ("1,8", "two filters")):
-        target(
-            f"unit with {label}, reduced over whole",
-            np.median(found["reduced", filters] / found["whole", filters]),
-            least=2,
-        )
-    target(
-        "the cost of a second filter", np.median(found["reduced", "4"] / found["reduced", "1,8"]), most=1.2
-    )
+
+    def ratio(job, faster, slower):
+        return np.median(found[job, *faster] / found[job, *slower])
+
+    for label in ("one filter", "two filters"):
+        pair = ("reduced", label), ("whole", label)
+        target(f"unit with {label}, sweep, reduced over whole", ratio("sweep", *pair), least=2)
+        target(f"unit with {label}, margin, reduced over whole", ratio("margin", *pair), least=1)
+    two = "reduced", "two filters"
+    target("the cost of a second filter", ratio("sweep", ("reduced", "one filter"), two), most=1.2)
+    print(f"A sweep with a damping ratio costs {ratio('sweep', two, ('reduced', 'damping')):.1f} plain ones.")
 
 
 def main():

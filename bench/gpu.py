@@ -69,6 +69,8 @@ for label, make in regions():
         cells = "".join(f"{registers:6}/{spilled:<4}" for _, registers, spilled in found.values())
         print(f"{label:18}{stage:18}{operations:10}{cells}", flush=True)
         target(f"{label}, {stage}, bytes spilled", found["sm_80"][2], most=MOST_SPILLED[label])
+    _, registers, spilled = compiled(cuda_text.margin_source(kernel.program).text, "sm_80")
+    print(f"  its margin, on sm_80: {registers} registers, {spilled} bytes spilled")
     both = kernel.cuda_text(kernel_parameters(region), Sampler.over(*region.subsystem.box(0.001), 0))
     assert compiled(both, "sm_80")[0] == 2, "the saved text has both stages"
     if label.startswith("unit"):

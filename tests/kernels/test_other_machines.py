@@ -12,7 +12,7 @@ import pytest
 from kras_kernels.cpu import loops, machine, sieve_loops
 from kras_kernels.cpu.machine import Target
 from kras_kernels.cpu.native import NativeBackend
-from kras_kernels.graph.program import MatrixFunction, Program
+from kras_kernels.graph.program import MatrixFunction, Program, QuadraticForm
 from kras_kernels.kernel import sweep
 from kras_kernels.sampling import Sampler
 from kras_kernels.single.plans import Allowance
@@ -28,6 +28,9 @@ def matrix(numbers, z):
 
 
 PROGRAM = Program(MatrixFunction(matrix, 1, 3))
+WITH_CONSTANT_ROWS = Program(
+    MatrixFunction(None, 0, 1, QuadraticForm(lambda _, z: (z * np.eye(1, 9), z), None))
+)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -50,6 +53,7 @@ def test_every_kernel_compiles_for(target, width, magic, monkeypatch):
         write(PROGRAM, width) for write in (loops.contains_kernel, loops.margin_kernel, loops.sweep_kernel)
     ]
     sources += [write(sieve, 2 * width) for write in (sieve_loops.contains_kernel, sieve_loops.sweep_kernel)]
+    sources.append(loops.margin_kernel(WITH_CONSTANT_ROWS, width))
     for source in sources:
         code = machine.object_code(source.text, target)
         assert code.startswith(magic) and b"kernel" in code

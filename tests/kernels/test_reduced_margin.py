@@ -98,3 +98,19 @@ def test_a_matrix_that_is_not_finite_is_outside():
     assert np.all(margins(matrices)[1:] == -np.inf)
     matrices[:, 0, 0] = np.nan
     assert np.all(margins(matrices) == -np.inf)
+
+
+def test_a_hermitian_matrix_has_the_margin_and_the_sign_of_its_eigenvalues():
+    generator = np.random.default_rng(0)
+    theta = generator.normal(size=(2 * SIZE, 2 * SIZE, 2)) @ [1, 1j]
+    theta = theta + theta.conj().T + np.diag([30] * SIZE + [0] * SIZE)
+    form = QuadraticForm(block, lambda _: (theta, np.full(SIZE * VARYING, 0.1)), hermitian=True)
+    backend = NativeBackend(program := Program(MatrixFunction(None, 0, SIZE * VARYING, form)))
+    backend.margin_allowance = Allowance(0, 0)
+    points = generator.normal(size=(200, SIZE * VARYING)) * generator.uniform(0, 1, (200, 1))
+    K = np.tile(np.eye(2 * SIZE, SIZE), (200, 1, 1))
+    K[:, SIZE:, CONSTANT:] = points.reshape(200, SIZE, VARYING)
+    least = np.linalg.eigvalsh(K.mT @ theta @ K)[:, 0]
+    assert program.reduces_margin and 0.2 < np.mean(least > 0) < 0.8
+    assert backend.margin(np.zeros(0), points) == pytest.approx(least, abs=1e-10)
+    assert np.array_equal(backend.contains(np.zeros(0), points), least > 0)

@@ -13,6 +13,7 @@ from kras.inequality.engine import kernel_of, kernel_parameters
 from kras_kernels.cpu.native import NativeBackend, _Compiled
 from kras_kernels.cpu.stages import StagedEmitter
 from kras_kernels.graph.arrays import evaluate
+from kras_kernels.graph.hermitian import is_embedding
 from kras_kernels.graph.nodes import Graph
 from kras_kernels.graph.program import MatrixFunction, Program
 from kras_kernels.kernel import sweep
@@ -55,9 +56,18 @@ def bowl(numbers, z):
     return (basis * scales).T @ core @ (basis * scales), jnp.array([0.8 - a])
 
 
-@pytest.fixture(scope="module")
-def bowls():
-    return engines(Program(MatrixFunction(bowl, 13, 3)))
+def hermitian_bowl(numbers, z):
+    real, guards = bowl(numbers, z)
+    rows = numbers[:9].reshape(3, 3) * numbers[9:12]
+    half = 0.5 * (z[1] - 1.0) / numbers[12] * jnp.outer(rows[0], rows[2])
+    return jnp.kron(real, np.eye(2)) + jnp.kron(half - half.T, np.array([[0.0, -1.0], [1.0, 0.0]])), guards
+
+
+@pytest.fixture(scope="module", params=[bowl, hermitian_bowl])
+def bowls(request):
+    program = Program(MatrixFunction(request.param, 13, 3))
+    assert is_embedding(program.matrix) == (request.param is hermitian_bowl)
+    return engines(program)
 
 
 @settings(max_examples=25)
@@ -77,10 +87,12 @@ def test_the_two_precisions_agree_beside_the_edge(bowls, seed, condition, spread
     assert (ours.inside, ours.indices.tolist()) == (theirs.inside, theirs.indices.tolist())
 
 
-@pytest.fixture(scope="module", params=["sg", "unit"])
+@pytest.fixture(
+    scope="module", params=[("sg", "none", None), ("unit", "1,8", None), ("sg", "4", 0.01)], ids=str
+)
 def device(request):
-    filters = "1,8" if request.param == "unit" else "none"
-    region = kras.certify(alone(DEVICES[request.param]), filters=filters).certificate.regions[0]
+    model, filters, damping = request.param
+    region = kras.certify(alone(DEVICES[model]), filters=filters, damping=damping).certificate.regions[0]
     return region, kras.sweep(region, 1).corners, *engines(kernel_of(region).program)
 
 

@@ -9,7 +9,8 @@ import itertools
 import math
 from typing import NamedTuple
 
-from kras_kernels.graph.eigen import Iteration, Triangle, all_positive, dot, total
+from kras_kernels.graph import hermitian
+from kras_kernels.graph.eigen import Iteration, Triangle, all_positive, dot, factorised, total
 from kras_kernels.graph.nodes import Node
 
 _TOLERANCE = 2e-15  # of the sum of the entries' magnitudes
@@ -26,6 +27,7 @@ class Bordered(NamedTuple):
     border: list[list[Node]]
     corner: Triangle
     eigenvector: list[Node]  # a guess at it, of unit length
+    paired: bool  # whether it embeds a Hermitian matrix
 
 
 def smallest_eigenvalue(matrix: Bordered, valid: Node, early: list[Node]) -> Iteration:
@@ -72,19 +74,12 @@ class _Factors:
 
     def __init__(self, matrix: Bordered, shift: Node) -> None:
         self._border = matrix.border
+        self._paired = matrix.paired
         self._pivots = [entry - shift for entry in matrix.diagonal]
         self._inverses = [1.0 / pivot for pivot in self._pivots]
-        rows = self._reduced(matrix.corner, shift)
-        self._columns = []  # of L, within the corner
-        while rows:
-            self._pivots.append(rows[0][0])
-            self._inverses.append(1.0 / rows[0][0])
-            column = [row[0] for row in rows[1:]]
-            self._columns.append(factors := [entry * self._inverses[-1] for entry in column])
-            rows = [
-                [entry - factors[i] * column[j] for j, entry in enumerate(row[1:])]
-                for i, row in enumerate(rows[1:])
-            ]
+        pivots, self._columns = factorised(self._reduced(matrix.corner, shift))
+        self._pivots += pivots
+        self._inverses += [1.0 / pivot for pivot in pivots]
         self._corner = range(len(self._border), len(self._pivots))
         self.definite = all_positive([self._pivots[0], *(self._pivots[k] for k in self._corner)], shift.graph)
 
@@ -96,7 +91,7 @@ class _Factors:
                     for i, j in itertools.product(range(top, top + _TILE), range(left, left + _TILE)):
                         if j <= i < len(rows):
                             rows[i][j] -= (border[i] * inverse) * border[j]
-        return rows
+        return hermitian.from_even_columns(rows) if self._paired else rows
 
     def inverse_iteration(self, x: list[Node], scale: Node) -> tuple[list[Node], Node, Node]:
         """The next direction, and two estimates of the eigenvalue less the shift, the second the better.

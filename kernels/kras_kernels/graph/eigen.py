@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from kras_kernels.graph import hermitian
 from kras_kernels.graph.nodes import Graph, Node
 
 Triangle = list[list[Node]]  # row i holds the entries (i, 0) ... (i, i)
@@ -25,16 +26,24 @@ def pivots(matrix: Triangle) -> list[Node]:
     """The D of an LDLᵀ factorisation."""
     order = _elimination_order(matrix)
     rows = [[matrix[max(i, j)][min(i, j)] for j in order[: row + 1]] for row, i in enumerate(order)]
-    found = []
+    return factorised(rows)[0]
+
+
+def factorised(rows: Triangle) -> tuple[list[Node], list[list[Node]]]:
+    """The pivots, and the columns of L below its diagonal, with the rows in the given order."""
+    paired = hermitian.is_embedding(rows)
+    found, columns = [], []
     while rows:
         found.append(rows[0][0])
         column = [row[0] for row in rows[1:]]
-        factors = [entry / found[-1] for entry in column]
+        columns.append(factors := [entry / found[-1] for entry in column])
         rows = [
             [entry - factors[i] * column[j] for j, entry in enumerate(row[1:])]
             for i, row in enumerate(rows[1:])
         ]
-    return found
+        if paired and rows and len(rows) % 2 == 0:
+            rows = hermitian.from_even_columns(rows)
+    return found, columns
 
 
 def all_positive(values: Sequence[Node], graph: Graph) -> Node:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -31,6 +31,7 @@ class QuadraticForm:
 
     block: Callable[[Any, Any], tuple[Any, Any]]  # J and the guards, from the parameters and the point
     weights: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # Θ and a central point, in NumPy
+    hermitian: bool = False  # Θ is then complex, and the matrix is embedded in a real one of twice the size
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Placing:
             assert inner.quadratic
             return inner.quadratic.weights(parameters[: inner.parameters])[0], parameters[-self.dimension :]
 
-        quadratic = inner.quadratic and QuadraticForm(inner.quadratic.block, weights)
+        quadratic = inner.quadratic and replace(inner.quadratic, weights=weights)
         count = inner.parameters + self.formula.inputs - self.head
         return MatrixFunction(matrix, count, self.dimension, quadratic, self)
 
@@ -119,16 +120,17 @@ class Program:
             *self._arguments, guard = source.placing.applied(source.placing.formula, *self._arguments)
             self._placed = [guard]
         self.reduction: Reduction | None = None
+        self.reduces_margin = False
         if source.quadratic:
             block, self.guards = self._traced(source.quadratic.block)
-            reduction = Reduction(block)
-            if len(reduction.kept) and len(reduction.eliminated) >= _FEWEST_TO_ELIMINATE:
+            reduction = Reduction(block, 2 if source.quadratic.hermitian else 1)
+            self.size, spared = reduction.parts * block.shape[1], reduction.parts * len(reduction.eliminated)
+            if len(reduction.kept) and spared >= _FEWEST_TO_ELIMINATE:
                 self.reduction = reduction
+                self.reduces_margin = spared >= max(_FEWEST_FOR_MARGIN, _LEAST_SHARE_FOR_MARGIN * self.size)
         if not self.reduction:
             self.guards = self._whole[1]
-        self.size = self.reduction.block.shape[1] if self.reduction else len(self.matrix)
-        spared = len(self.reduction.eliminated) if self.reduction else 0
-        self.reduces_margin = spared >= max(_FEWEST_FOR_MARGIN, _LEAST_SHARE_FOR_MARGIN * self.size)
+            self.size = len(self.matrix)
 
     def _traced(self, function: Callable[[Any, Any], tuple[Any, Any]]) -> tuple[np.ndarray, list[Node]]:
         with jax.enable_x64(True):
@@ -233,10 +235,11 @@ class Program:
         return values.T.reshape(len(points), *nodes.shape)
 
     def _matrices(self, parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """Their lower triangles, at least."""
+        """Their lower triangles, at least. A Hermitian one may come as it is, and not embedded."""
         with np.errstate(all="ignore"):
             if self.reduction and self._source.quadratic:
-                identity = np.broadcast_to(np.eye(self.size), (len(points), self.size, self.size))
+                size = self.reduction.block.shape[1]
+                identity = np.broadcast_to(np.eye(size), (len(points), size, size))
                 K = np.concatenate([identity, self._at(self.reduction.block, parameters, points)], axis=1)
                 return K.mT @ (self._source.quadratic.weights(parameters)[0] @ K)
             matrices = np.zeros((len(points), self.size, self.size))

@@ -3,6 +3,8 @@
 The matrix is Kᵀ Θ K, where K stacks the identity on a block J. Few entries of J vary. With Δ for their change
 from a centre point, what is left after the other columns are eliminated is C + NᵀΔ + ΔᵀN + ΔᵀMΔ. The host
 computes C, N and M for each shift. Without the centre, those terms would be large and cancel.
+
+Θ may be Hermitian. Each input then has a real and an imaginary part, along its first axis.
 """
 
 import functools
@@ -12,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from kras_kernels.graph import hermitian
 from kras_kernels.graph.bordered import Bordered
 from kras_kernels.graph.eigen import Triangle
 from kras_kernels.graph.nodes import Node
@@ -38,8 +41,9 @@ class Modes(NamedTuple):
 class Reduction:
     """The smaller matrix as a graph, and the numbers that it takes from the host."""
 
-    def __init__(self, block: np.ndarray) -> None:
-        """`block` is J, as nodes."""
+    def __init__(self, block: np.ndarray, parts: int) -> None:
+        """`block` is J, as nodes. Θ has two `parts` if it is complex."""
+        self.parts = parts
         self.block = block
         self._graph = block[0, 0].graph
         varying = np.array([[entry.varying for entry in row] for row in block])
@@ -50,7 +54,7 @@ class Reduction:
             sorted(np.flatnonzero(varying.any(axis=1)), key=lambda row: varying[row].sum()), int
         )
         self._places = np.ix_(self._rows, self.kept)
-        self._centre = self._inputs("centre", len(self._rows), len(self.kept))
+        self._centre = self._inputs("centre", len(self._rows), len(self.kept))[0]
         self._changes = np.where(
             varying[self._places], block[self._places] - self._centre, self._graph.lift(0.0)
         )
@@ -68,13 +72,14 @@ class Reduction:
         return list(self._tables)
 
     def _inputs(self, name: str, *shape: int) -> np.ndarray:
+        shape = self.parts, *shape
         nodes = [self._graph.input(f"{name} {index}", varying=False) for index in np.ndindex(shape)]
         return np.array(nodes, object).reshape(shape)
 
     def reduced(self, shift: Node) -> tuple[Triangle, Node]:
         """The matrix less `shift` is definite just if this one is, and the flag holds."""
         table = self._tables[shift] = self._table_inputs(str(shift.number))
-        return self._corner(table), table.definite[0] > 0
+        return self._corner(table), table.definite[0, 0] > 0
 
     def bordered(self) -> Bordered:
         """A matrix with the eigenvalues of the whole one, which can be reduced for a shift that varies."""
@@ -87,10 +92,19 @@ class Reduction:
         table = self._table_inputs("whole")
         self._bordered = modes, table
         border = [
-            [_accumulated(B[j], G, self._changes[:, j]) for j in range(size)]
-            for B, G in zip(modes.B, modes.G, strict=True)
+            [
+                [_accumulated(B[j], G, self._changes[:, j]) for j in range(size)]
+                for B, G in zip(*part, strict=True)
+            ]
+            for part in zip(modes.B, modes.G, strict=True)
         ]
-        return Bordered(list(modes.eigenvalues), border, self._corner(table), list(modes.eigenvector))
+        return Bordered(
+            list(modes.eigenvalues[0].repeat(self.parts)),
+            hermitian.embedded(border),
+            self._corner(table),
+            list(modes.eigenvector.T.flat),
+            paired=self.parts == 2,
+        )
 
     def _table_inputs(self, label: str) -> Table:
         rows, size = self._changes.shape
@@ -103,6 +117,12 @@ class Reduction:
         )
 
     def _corner(self, table: Table) -> Triangle:
+        parts = [Table(*part) for part in zip(*table, strict=True)]
+        return hermitian.embedded_triangle(
+            [self._part(*each) for each in zip(parts, (1.0, -1.0), strict=False)]
+        )
+
+    def _part(self, table: Table, symmetry: float) -> Triangle:
         rows, size = self._changes.shape
         change = self._changes
         T = np.array(
@@ -117,13 +137,13 @@ class Reduction:
 
         def entry(i: int, j: int) -> Node:
             half = _accumulated(table.half_C[i, j], change[:, i], T[:, j])
-            return half + half if i == j else _accumulated(half, change[:, j], T[:, i])
+            return half * (1 + symmetry) if i == j else _accumulated(half, change[:, j], T[:, i] * symmetry)
 
         return [[entry(i, j) for j in range(i + 1)] for i in range(size)]
 
     def inputs(self, weights: np.ndarray, block: np.ndarray, shifts: dict[Node, float]) -> dict[Node, float]:
         """The value of each input. `weights` is Θ, and `block` is J at the centre."""
-        pairs = [(self._centre, block[self._places])]
+        pairs = [(self._centre[None], block[self._places])]
         form = self._form(weights, block)
         for shift, amount in shifts.items():
             pairs += zip(self._tables[shift], self._shifted_table(form, amount), strict=True)
@@ -135,7 +155,8 @@ class Reduction:
         return {
             node: number
             for nodes, numbers in pairs
-            for node, number in zip(nodes.flat, numbers.flat, strict=True)
+            for own, part in zip(nodes, (numbers.real, numbers.imag), strict=False)
+            for node, number in zip(own.flat, part.flat, strict=True)
         }
 
     def _form(self, weights: np.ndarray, block: np.ndarray) -> np.ndarray:
@@ -156,7 +177,7 @@ class Reduction:
             through = linalg.solve_triangular(lower, shifted[:count, count:], lower=True)
         except (np.linalg.LinAlgError, ValueError):
             return self._table(left, definite=False)
-        return self._table(left - through.T @ through, definite=True)
+        return self._table(left - through.conj().T @ through, definite=True)
 
     def _table(self, left: np.ndarray, *, definite: bool) -> Table:
         halved = left - np.diag(np.diag(left)) / 2
@@ -171,8 +192,8 @@ class Reduction:
         if not np.isfinite(form[:count, :count]).all():
             values[:] = np.nan
         lowest = np.linalg.eigh(finite)[1][:, 0]
-        B, G = np.hsplit(turn.T @ form[:count, count:], [len(self.kept)])
-        return Modes(values, B, G, np.append(lowest[:count] @ turn, lowest[count:]))
+        B, G = np.hsplit(turn.conj().T @ form[:count, count:], [len(self.kept)])
+        return Modes(values, B, G, np.append(lowest[:count] @ turn.conj(), lowest[count:]))
 
 
 def _accumulated(start: Node, a: Sequence[Node] | np.ndarray, b: Sequence[Node] | np.ndarray) -> Node:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kras_kernels.graph import eigen
+from kras_kernels.graph import eigen, hermitian
 from kras_kernels.graph.arrays import evaluate
 from kras_kernels.graph.nodes import COMPARISONS, Node, schedule
 from kras_kernels.graph.program import Program
@@ -88,7 +88,10 @@ class Sieve:
             program.reduction.changes if program.reduction else [],
             [test.args[0] for test in finite],
         )
-        self._bands = [self._uniforms(f"{name} band", len(higher)) for name in ("higher", "lower")]
+        # The two rows of a Hermitian matrix's pair share a band, so that they stay a pair.
+        self._sharing = 2 if hermitian.is_embedding(higher) else 1
+        own = [self._uniforms(f"{name} band", len(higher) // self._sharing) for name in ("higher", "lower")]
+        self._bands = [[band for band in bands for _ in range(self._sharing)] for bands in own]
 
         self._gaps = [test.args[0] - test.args[1] for test in _comparisons([*self.entries, valid])]
         self._clearances = self._uniforms("clearance", len(self._gaps))
@@ -113,6 +116,7 @@ class Sieve:
             return Setting(inputs, math.inf)
         *of_entries, of_gaps = errors
         bands = [_dominating(_symmetric(each), np.sqrt(np.diag(middle))) for each in of_entries]
+        bands = [band.reshape(-1, self._sharing).max(axis=1).repeat(self._sharing) for band in bands]
         for nodes, values in zip([*self._bands, self._clearances], [*bands, 2 * of_gaps], strict=True):
             inputs.update(zip(nodes, 1.01 * values + _LEAST_BAND, strict=True))
         whole = bands[0] + _factorisation_error(len(middle)) * np.diag(middle) + _LEAST_BAND
@@ -164,7 +168,8 @@ def _factorisation_error(size: int) -> float:
     """As a share of the diagonal.
 
     The computed factors are exact for a matrix whose entry (i, j) differs by at most size + 2 roundings of
-    √(aᵢᵢ aⱼⱼ). A row has `size` such entries, and the band itself takes a few roundings more.
+    √(aᵢᵢ aⱼⱼ). A row has `size` such entries, and the band itself takes a few roundings more. That holds
+    for any order of the sums, and so for a column that is copied from its pair.
     """
     return (size * (size + 2) + 4) * ROUNDING
 

@@ -1,7 +1,7 @@
 """A region's inequality as the sweep engine takes it: a real symmetric matrix, from one vector of numbers.
 
-A damping ratio makes the matrix Hermitian, S + jA. The engine then gets [[S, -A], [A, S]], which has the same
-eigenvalues, each twice.
+A damping ratio makes the matrix Hermitian, S + jA. The engine then gets each entry as the block
+[[s, -a], [a, s]], which keeps the eigenvalues, each twice.
 """
 
 import functools
@@ -105,7 +105,7 @@ def shift(bounds: Any, index: int, parameters: Any, z: Any) -> Any:
 def matrix_function(shape: KernelShape) -> MatrixFunction:
     """The inequality's matrix, as a function of the `Numbers` and of a point (x, u)."""
     form = _Form(shape)
-    quadratic = QuadraticForm(form.block, form.weights) if shape.along is None else None
+    quadratic = QuadraticForm(form.block, form.weights, shape.hermitian) if shape.along is None else None
     return MatrixFunction(
         form.matrix, sum(map(math.prod, form.shapes)), shape.structure.states + 2, quadratic
     )
@@ -140,7 +140,8 @@ class _Form:
             )
         jacobian, port_map, guards = self._linearised(numbers.parameters, z)
         F, W = rates_and_port(jacobian, numbers.poles, jnp, shape.turn, port_map)
-        return self._surplus(F, W, storage, numbers, jnp), guards
+        real, *imaginary = self._surplus(F, W, storage, numbers, jnp)
+        return _real_embedding(real, *imaginary) if imaginary else real, guards
 
     def block(self, vector: Any, z: Any) -> tuple[Any, Any]:
         """What takes the matrix's columns to the device's rates, and to the port's four entries."""
@@ -148,8 +149,7 @@ class _Form:
         jacobian, port_map, guards = self._linearised(self._split(vector).parameters, z)
         port = jnp.concatenate([np.eye(2, n + 2, n), jacobian[n:]])
         rows = jnp.concatenate([jacobian[:n], port if port_map is None else port_map @ port])
-        rows = rows @ np.eye(self._columns)[[*range(n), self._shape.states, self._shape.states + 1]]
-        return _real_embedding(rows, jnp.zeros_like(rows), jnp) if self._shape.hermitian else rows, guards
+        return rows @ np.eye(self._columns)[[*range(n), self._shape.states, self._shape.states + 1]], guards
 
     def weights(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """F and W are affine in the rows of `block`, so those can be taken for more variables."""
@@ -163,11 +163,8 @@ class _Form:
             np.hstack([each[0], (each[1:] - each[0])[:, :, shape.states].T])
             for each in rates_and_port(jacobians, numbers.poles, np, shape.turn, port_maps)
         )
-        weights = self._surplus(F, W, numbers.storage, numbers, np)
-        if shape.hermitian:  # both halves of the columns go before both halves of the rows
-            order = np.argsort(np.tile(np.arange(F.shape[1]) >= self._columns, 2), kind="stable")
-            weights = weights[np.ix_(order, order)]
-        return weights, numbers.point
+        real, *imaginary = self._surplus(F, W, numbers.storage, numbers, np)
+        return real + 1j * imaginary[0] if imaginary else real, numbers.point
 
     def _split(self, vector: Any) -> Numbers:
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
@@ -181,15 +178,16 @@ class _Form:
         port_map = shape.port.map_at(shape.side, z[-2:], outputs[-2:], jnp)
         return jacobian, port_map, jnp.append(limits, jnp.where(finite, 1.0, 0.0))
 
-    def _surplus(self, F: Any, W: Any, storage: Any, numbers: Numbers, xp: ModuleType) -> Any:
+    def _surplus(self, F: Any, W: Any, storage: Any, numbers: Numbers, xp: ModuleType) -> list[Any]:
+        """Its real part, and its imaginary part if it has one."""
         if self._shape.decays:
             F = F + numbers.decay * np.eye(*F.shape)
         real = surplus(F, W, storage[0], numbers.supply, numbers.epsilon, xp)
         if not self._shape.hermitian:
-            return real
+            return [real]
         stored = np.eye(*F.shape).T @ (storage[1] @ F)
-        return _real_embedding(real, stored.T - stored, xp)
+        return [real, stored.T - stored]
 
 
-def _real_embedding(real: Any, imaginary: Any, xp: ModuleType) -> Any:
-    return xp.block([[real, -imaginary], [imaginary, real]])
+def _real_embedding(real: Any, imaginary: Any) -> Any:
+    return jnp.kron(real, np.eye(2)) + jnp.kron(imaginary, np.array([[0.0, -1.0], [1.0, 0.0]]))
