@@ -25,6 +25,12 @@ def timed(work):
     return work(), time.process_time() - began
 
 
+def swing_equations():
+    files = ANDES_CASES / "kundur/kundur.raw", ANDES_CASES / "kundur/kundur_full.dyr"
+    for swing in ("power", "torque"):
+        print(f"Kundur, swing = {swing}: {kras.eigenvalues(study_of(*files, swing)).least_damping:.2%}")
+
+
 def sensitivities():
     study = kundur(infinite_bus=None)
     table, first = timed(lambda: modes(study, most=1, sensitivity=True))
@@ -78,6 +84,7 @@ def sparse_search(raw, dyr):
 
 
 if __name__ == "__main__":
+    swing_equations()
     sensitivities()
     tuning(Path(sys.argv[1]))
     if sys.argv[2:]:
