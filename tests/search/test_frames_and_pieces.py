@@ -145,6 +145,8 @@ def test_a_request_past_the_stable_range_says_where_and_why_it_ends(kundur):
     unlimited = {"dispatch": True, "dispatch_limits": "off"}
     assert "stable range ends at load scale 1.456" in kras.certify(kundur, loads=(1, 1.5), **unlimited).reason
     assert "a limiter acts: 'G1'" in kras.certify(kundur, loads=(0.4, 1), **unlimited).reason
+    past_the_limits = kras.certify(kundur, loads=(1, 1.4), dispatch=True).reason
+    assert past_the_limits.count("at PMAX") == 1 and "stable range ends at" in past_the_limits
 
 
 def test_an_unstable_stretch_in_the_middle_of_a_range_is_not_certified(monkeypatch):

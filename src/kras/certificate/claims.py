@@ -124,7 +124,7 @@ def _along(loading: Loading, scales: np.ndarray, network: Network) -> Iterator[O
     for rows in _batches(len(every), loading.study):
         own = every[rows]
         points, found = loading.at_scales(own)
-        if outage := getattr(loading, "outage", None):
+        if outage := loading.outage:
             places = [str(Case(scale, loading.rule, outage)) for scale in own.tolist()]
         else:
             places = [f"at {loading.rule.scale_words(scale)}" for scale in own]

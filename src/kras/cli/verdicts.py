@@ -72,8 +72,9 @@ def verdict_of(
         "pieces": len(certificate.pieces) if certificate else 0,
     }
     if certificate:
-        how = [result.method, plural(result.iterations, "iteration"), *means_of(certificate)]
-        lines.append(f"Method: {', '.join(how)}")
+        means = means_of(certificate)
+        how = ", ".join([result.method, plural(result.iterations, "iteration"), *means])
+        lines.append(f"Method: {how}" + (" (the manual's method.md explains these)" if means else ""))
         values |= dataclasses.asdict(certificate.requirement)
         values["ports"] = "terminal" if certificate.terminal else "common"
         values["tolerances"] = {tolerance.name: tolerance.share for tolerance in certificate.tolerances}

@@ -91,24 +91,25 @@ class Coverage:
         for row in dict.fromkeys([0, *by_load[np.linspace(len(by_load) - 1, 0, rows).astype(int)]]):
             at = operating.points[[row]], operating.networks[row]
             if found := _failing_mode(study, *at, self.blank.requirement, operating.places[row]):
-                raise NoCertificate(found[0], found[1] + self.where_it_ends(row))
+                raise NoCertificate(found[0], self.with_its_end(row, found[1]))
         for label, corner in itertools.islice(common_corners(study, self.blank.tolerances), rows // 2):
             place = f"{study.case}, in the corner {label}"
             if found := _failing_mode(corner, corner.equations.nominal, None, self.blank.requirement, place):
                 raise NoCertificate(*found)
 
-    def where_it_ends(self, row: int) -> str:
-        """For a point that fails: how far the load range does reach on that side, or what else to do."""
+    def with_its_end(self, row: int, reason: str) -> str:
+        """Adds to why a point fails how far the load range does reach on that side, or what else to do."""
         if self.operating.places[row].startswith("in condition"):
-            return ". --skip-failing-rows leaves such rows out, and names them"
+            return f"{reason}. --skip-failing-rows leaves such rows out, and names them"
         scale = self.operating.loads[row]
         if not self.claims.loads or scale == 1 or not self.claims.loads[0] <= scale <= self.claims.loads[1]:
-            return ""
+            return reason
         end = stable_end(Loading(self.study, self.claims.rule), scale, self.blank.requirement)
         if end.obstacle is Obstacle.NONE:
-            return ""
+            return reason
         name = "range with that damping" if self.blank.requirement else "stable range"
-        return f". The {name} ends at {self.claims.rule.scale_words(end.scale)}, where {end.detail}"
+        cause = "" if end.detail in reason else f", where {end.detail}"
+        return f"{reason}. The {name} ends at {self.claims.rule.scale_words(end.scale)}{cause}"
 
 
 class PieceCoverage(Coverage):
@@ -172,10 +173,10 @@ def _checked(coverage: Coverage, look: bool) -> Coverage:
     if np.any(failing := ~every.found | limited):
         row = int(np.argmin(np.where(failing, np.abs(every.loads - 1), np.inf)))
         if not every.found[row]:
-            reason = every.why_missing(study, row) + coverage.where_it_ends(row)
+            reason = coverage.with_its_end(row, every.why_missing(study, row))
             raise NoCertificate(SearchStatus.NO_STEADY_STATE, reason)
         reason = f"{every.places[row]}, {explained(study, Obstacle.LIMITER, every.points[[row]])}"
-        raise NoCertificate(SearchStatus.NO_MODEL, reason + coverage.where_it_ends(row))
+        raise NoCertificate(SearchStatus.NO_MODEL, coverage.with_its_end(row, reason))
     refuse_moving_parameters(study, coverage.blank.tolerances, every.points)
     return coverage
 
