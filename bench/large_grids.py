@@ -18,7 +18,6 @@ PRODUCT = (
     "a @ b, number=1)))"
 )
 WITH_DENSE_SOLVER = (
-    "import os; os.environ['OPENBLAS_THREAD_TIMEOUT'] = '16'; "
     "from kras.search.solvers.newton import newton_systems; newton_systems.LARGEST_DENSE = 10**9; "
     "from kras.cli.main import main; main()"
 )

@@ -3,12 +3,9 @@
 Usage: python bench/real_grids.py [FOLDER WITH MORE PAIRS] [NAME ...]
 """
 
-import os
 import sys
 import time
 from pathlib import Path
-
-os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # as the command does, before NumPy is imported
 
 import kras
 from common import ANDES_CASES, study_of

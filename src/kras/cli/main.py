@@ -87,8 +87,6 @@ def main() -> None:
     """The entry point. It tunes the process for a single command, and then exits."""
     from kras_kernels.cache import cache_folder
 
-    # NumPy and SciPy each bring a BLAS, whose idle threads would otherwise spin in the other's way.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     if folder := cache_folder():  # JAX reads these when it is first imported
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "xla"))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
