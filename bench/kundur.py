@@ -46,7 +46,8 @@ def growth_under_switching(study, change):
     return np.log(gain) / (2 * dwell)
 
 
-study = kundur()
+study = kundur(swing="torque")
+print(f"The least damping is {kras.eigenvalues(study).least_damping:.1%}.")
 print(f"Switching within 0.98 to 1.02 grows at {growth_under_switching(study, 0.02):+.4f} 1/s.")
 for filters in ("3.6", "0.52,4.6", "2,5"):  # auto picks the first two
     for slopes, high in (("none", 0.032), ("always", 0.128)):

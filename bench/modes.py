@@ -26,9 +26,8 @@ def timed(work):
 
 
 def swing_equations():
-    files = ANDES_CASES / "kundur/kundur.raw", ANDES_CASES / "kundur/kundur_full.dyr"
     for swing in ("power", "torque"):
-        print(f"Kundur, swing = {swing}: {kras.eigenvalues(study_of(*files, swing)).least_damping:.2%}")
+        print(f"Kundur, swing = {swing}: {kras.eigenvalues(kundur(None, swing)).least_damping:.2%}")
 
 
 def sensitivities():

@@ -18,7 +18,7 @@ PRELUDE = """
 #define __device__
 #define __constant__
 #define __noinline__
-#define __launch_bounds__(threads)
+#define __launch_bounds__(threads, blocks)
 static struct { unsigned x; } blockIdx, threadIdx, blockDim, gridDim;
 typedef unsigned long long count;
 static count atomicAdd(count* to, count more) { return (*to += more) - more; }
@@ -69,7 +69,7 @@ def ndarray(shape, dtype, memptr):
 
 @functools.cache
 def _compiled(code):
-    name, parameters = re.search(r"__launch_bounds__\(\d+\) (\w+)\((.*)\) {", code).groups()
+    name, parameters = re.search(r"__launch_bounds__\(\d+, \d+\) (\w+)\((.*)\) {", code).groups()
     names = ", ".join(parameter.split()[-1] for parameter in parameters.split(","))
     with tempfile.TemporaryDirectory() as folder:
         source, library = Path(folder) / "kernel.cpp", Path(folder) / "kernel.so"

@@ -29,7 +29,8 @@ _EACH_POINT = (
     "for (long long index = start + blockIdx.x * (long long)blockDim.x + threadIdx.x; index < stop; "
     "index += gridDim.x * (long long)blockDim.x) {"
 )
-_KERNEL = f'extern "C" __global__ void __launch_bounds__({THREADS})'
+# With one block as enough for a multiprocessor, the compiler takes more registers before it spills.
+_KERNEL = f'extern "C" __global__ void __launch_bounds__({THREADS}, 1)'
 _SWEEP_ARGUMENTS = "unsigned long long key, long long bar_side, unsigned long long* counts"
 _SPAN = "long long start, long long stop"
 _BAR_SIDES = [f"#define {side.name} {side.value}" for side in BarSide]
