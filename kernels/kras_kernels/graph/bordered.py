@@ -2,7 +2,8 @@
 
 Such is the matrix once its constant rows are turned onto their eigenvectors. They can then be eliminated
 exactly for any shift, which leaves the reduced matrix. Its pivots tell on which side of the eigenvalue the
-shift lies, and two solves with it tell where to put the next one. Only the pivots end the search.
+shift lies, and two solves with it tell where to put the next one. The search ends once a shift below the
+eigenvalue is close to a bound from above: a shift, or a Rayleigh quotient.
 """
 
 import itertools
