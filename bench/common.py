@@ -34,6 +34,12 @@ def public_grid(folder, name):
     return study_of(Path(folder) / f"{name}.raw", Path(folder) / f"{name}.dyr")
 
 
+def timed(work):
+    """Its result, and its CPU seconds."""
+    began = time.process_time()
+    return work(), time.process_time() - began
+
+
 def best_seconds(work, repeats=3):
     times = []
     for _ in range(repeats):

@@ -15,7 +15,7 @@ import numpy as np
 import tomlkit
 
 import kras
-from common import ANDES_CASES, kundur, target
+from common import ANDES_CASES, kundur, target, timed
 
 
 def hours(study, count, seed):
@@ -29,10 +29,9 @@ def hours(study, count, seed):
     return kras.Conditions(buses, loads, generators=[2, 3, 4], generation=units[:, 1:])
 
 
-def timed(what, work):
-    began = time.process_time()
-    result = work()
-    print(f"{what}: {time.process_time() - began:.3g} s of CPU time", flush=True)
+def reported(what, work):
+    result, seconds = timed(work)
+    print(f"{what}: {seconds:.3g} s of CPU time", flush=True)
     return result
 
 
@@ -45,15 +44,15 @@ def owned(study, devices):
 def contracts(folder):
     study = kundur(infinite_bus=None)
     asked = {"conditions": hours(study, 100, 0), "tolerances": dict.fromkeys(("H", "KA", "R"), 0.1)}
-    result = timed("The certificate", lambda: kras.certify(study, dispatch=True, **asked))
-    found = timed("The contracts", lambda: kras.contract(result, folder))
+    result = reported("The certificate", lambda: kras.certify(study, dispatch=True, **asked))
+    found = reported("The contracts", lambda: kras.contract(result, folder))
     fresh = hours(study, 1000, 1)
     target("fresh hours certified with no statements", sum(kras.screen(folder, fresh).certified), most=0)
     devices = study.entries["device"]
     for name, contract in found.contracts.items():
         output = folder / f"{name}.statement.json"
         print(name, kras.comply(contract, owned(study, devices), output).reason)
-    screened = timed("Screening 1,000 hours", lambda: kras.screen(folder, fresh))
+    screened = reported("Screening 1,000 hours", lambda: kras.screen(folder, fresh))
     target("share of the fresh hours certified", np.mean(screened.certified), least=0.9)
     for exciter in ({"KA": 21.5}, {"KA": 400, "KF": 0}):
         retuned = copy.deepcopy(devices)

@@ -6,23 +6,17 @@ Usage: python bench/modes.py pes-2area-pss.dyr [activsg2000.raw activsg2000.dyr]
 import functools
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 
 import kras
-from common import ANDES_CASES, kundur, study_of, target
+from common import ANDES_CASES, kundur, study_of, target, timed
 from kras.api.modes import modes
 from kras.api.tuning import tune
 from kras.system import spectrum
 from kras.system.linear_model import linear_models
 from kras.system.retuning import Parameter, retuned
-
-
-def timed(work):
-    began = time.process_time()
-    return work(), time.process_time() - began
 
 
 def swing_equations():

@@ -4,24 +4,17 @@ Usage: python bench/proofs.py [FOLDER WITH ACTIVSG200]
 """
 
 import sys
-import time
 
 import kras
-from common import kundur, public_grid, target
+from common import kundur, public_grid, target, timed
 
 A_MINUTE = 60.0
 
 
-def cpu_seconds(work):
-    began = time.process_time()
-    result = work()
-    return time.process_time() - began, result
-
-
 def measure(name, study, loads=None, **options):
-    searching, result = cpu_seconds(lambda: kras.certify(study, loads=loads, **options))
+    result, searching = timed(lambda: kras.certify(study, loads=loads, **options))
     loads = loads or result.certificate.claims.loads
-    proving, proof = cpu_seconds(lambda: kras.prove(result.certificate, loads=loads, seconds=600))
+    proof, proving = timed(lambda: kras.prove(result.certificate, loads=loads, seconds=600))
     print(
         f"{name}: {proof.outcome} in {proving:.1f} s with {proof.cells} cells, "
         f"{proving / searching:.2f} times the search's {searching:.1f} s"

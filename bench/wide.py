@@ -5,18 +5,16 @@ FOLDER holds the raw and dyr files of gridpack-ieee39 and activsg200. Times are 
 """
 
 import sys
-import time
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
 
 import kras
-from common import ANDES_CASES, public_grid, study_of, target
+from common import ANDES_CASES, kundur, public_grid, study_of, target, timed
 from kras.search import policy
 from kras.system.unit_limits import generating
 
-KUNDUR = ANDES_CASES / "kundur/kundur.raw", ANDES_CASES / "kundur/kundur_full.dyr"
 IEEE14 = ANDES_CASES / "ieee14/ieee14.raw", ANDES_CASES / "ieee14/ieee14.dyr"
 FIVE = "machine.H", "machine.Td0", "exciter.KA", "exciter.TE", "governor.R"
 
@@ -25,19 +23,17 @@ def public(folder):
     return [public_grid(folder, name) for name in ("gridpack-ieee39", "activsg200")]
 
 
-def timed(study, **options):
-    began = time.process_time()
-    result = kras.certify(study, **options)
-    return result, time.process_time() - began
+def search(study, **options):
+    return timed(lambda: kras.certify(study, **options))
 
 
 def loads(folder):
     for swing in ("power", "torque"):
-        study = study_of(*KUNDUR, swing)
-        timed(study, loads=(1, 1.01), dispatch=True)  # compiles
-        result, seconds = timed(study, loads=(0.6, 1.2), dispatch=True)
+        study = kundur(None, swing)
+        search(study, loads=(1, 1.01), dispatch=True)  # compiles
+        result, seconds = search(study, loads=(0.6, 1.2), dispatch=True)
         with mock.patch.object(policy, "MOST_FOR_TERMINAL_PORTS", 0):
-            in_pieces = timed(study, loads=(0.6, 1.2), dispatch=True)[1]
+            in_pieces = search(study, loads=(0.6, 1.2), dispatch=True)[1]
         print(f"Kundur, {swing}, 0.6 to 1.2: {len(result.certificate.pieces)} pieces, {seconds:.1f} s")
         target("its time over that of pieces", seconds / in_pieces, most=2)
 
@@ -45,9 +41,9 @@ def loads(folder):
 def tolerances(folder):
     for swing in ("power", "torque"):
         shares = dict.fromkeys(FIVE, 0.2) | {"machine.xd1": 0.15}
-        result, seconds = timed(study_of(*KUNDUR, swing), tolerances=shares)
+        result, seconds = search(kundur(None, swing), tolerances=shares)
         target(f"Kundur, {swing}, 24 parameters: {result.status}, in seconds", seconds, most=60)
-    result, seconds = timed(study_of(*KUNDUR, "torque"), tolerances=shares | dict.fromkeys(FIVE, 0.4))
+    result, seconds = search(kundur(None, "torque"), tolerances=shares | dict.fromkeys(FIVE, 0.4))
     print(f"At 40 %, after {seconds:.0f} s: {result.status}: {result.reason}", flush=True)
 
 
@@ -64,9 +60,9 @@ def random_hours(study, count, seed):
 
 
 def hours(folder):
-    for study in (study_of(*KUNDUR), *public(folder)):
+    for study in (kundur(None), *public(folder)):
         options = {"dispatch_limits": "off", "skip_failing_rows": True}
-        result, seconds = timed(study, conditions=random_hours(study, 100, 1), **options)
+        result, seconds = search(study, conditions=random_hours(study, 100, 1), **options)
         found = kras.screen(result, random_hours(study, 300, 2), eigenvalues=True)
         certified, pieces = sum(found.certified), len(result.certificate.pieces)
         stable = certified + found.eigenvalues.count("stable")
@@ -75,12 +71,12 @@ def hours(folder):
 
 
 def damping(folder):
-    for study in (study_of(*KUNDUR), study_of(*IEEE14), *public(folder)):
+    for study in (kundur(None), study_of(*IEEE14), *public(folder)):
         modes = kras.eigenvalues(study).other_values
-        timed(study)  # compiles
-        plain = timed(study)[1]
+        search(study)  # compiles
+        plain = search(study)[1]
         for key, truth in (("damping", min(-modes.real / np.abs(modes))), ("decay", -modes.real.max())):
-            result, seconds = timed(study, **{key: 0.9 * truth})
+            result, seconds = search(study, **{key: 0.9 * truth})
             words = f"{study.name}, 90 % of a {key} of {truth:.3g}: {result.status}; over {plain:.1f} s"
             target(words, seconds / plain, most=4)
 
