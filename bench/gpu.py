@@ -22,14 +22,10 @@ from kras_kernels.sampling import Sampler
 from kras_kernels.single.sieve import Form, Sieve
 
 ARCHITECTURES = ("sm_70", "sm_75", "sm_80", "sm_86", "sm_89", "sm_90")
-MOST_SPILLED = {
-    "sg": 0,
-    "pll": 0,
-    "vsg": 0,
-    "cd": 0,
-    "qd": 0,
-    "unit, 2 filters": 160,
-}  # on sm_80, as in cf51c77
+# Bytes on each of those, as in cf51c77.
+MOST_SPILLED = dict.fromkeys(("sg", "pll", "vsg", "cd", "qd"), (0,) * 6) | {
+    "unit, 2 filters": (160, 160, 160, 152, 160, 152)
+}
 
 
 def compiled(text, architecture):
@@ -68,7 +64,9 @@ for label, make in regions():
         found = {architecture: compiled(text, architecture) for architecture in ARCHITECTURES}
         cells = "".join(f"{registers:6}/{spilled:<4}" for _, registers, spilled in found.values())
         print(f"{label:18}{stage:18}{operations:10}{cells}", flush=True)
-        target(f"{label}, {stage}, bytes spilled", found["sm_80"][2], most=MOST_SPILLED[label])
+        pairs = zip(found.values(), MOST_SPILLED[label], strict=True)
+        excess = max(spilled - most for (_, _, spilled), most in pairs)
+        target(f"{label}, {stage}, bytes spilled beyond cf51c77's", excess, most=0)
     _, registers, spilled = compiled(cuda_text.margin_source(kernel.program).text, "sm_80")
     print(f"  its margin, on sm_80: {registers} registers, {spilled} bytes spilled")
     both = kernel.cuda_text(kernel_parameters(region), Sampler.over(*region.subsystem.box(0.001), 0))
